@@ -1,0 +1,184 @@
+"""Rate text to SymPy, through a whitelist.
+
+The text is read by the small grammar below and is never evaluated as Python, so that
+``lambda``, ``E`` or ``gamma`` are names like any other::
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+"""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import NoReturn
+
+import sympy
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 60
+_MAX_EXPONENT = 1000
+_MAX_BITS = 4096
+
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+
+FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "log10": lambda x: sympy.log(x) / sympy.log(10),
+    "sqrt": sympy.sqrt,
+    # SymPy would split Abs of a possibly complex argument into real and imaginary parts.
+    "abs": lambda x: sympy.Abs(x) if x.is_real else sympy.Max(x, -x, evaluate=False),
+    "min": lambda *xs: sympy.Min(*xs, evaluate=False),
+    "max": lambda *xs: sympy.Max(*xs, evaluate=False),
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tan": sympy.tan,
+    "sinh": sympy.sinh,
+    "cosh": sympy.cosh,
+    "tanh": sympy.tanh,
+}
+
+
+def parse(text: str, symbols: Mapping[str, sympy.Symbol], where: str) -> sympy.Expr:
+    """Read `text` as an expression in `symbols`; `where` says in errors whose text it is."""
+    return _Parser(text, symbols, where).read()
+
+
+def exact(value: float) -> sympy.Rational:
+    """The decimal that `value` prints as: 0.1 is 1/10, so that symbolic checks cancel."""
+    return sympy.Rational(repr(float(value)))
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """The words " (did you mean ...?)" if a known name is close to `name`."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
+
+
+class _Parser:
+    def __init__(self, text: str, symbols: Mapping[str, sympy.Symbol], where: str) -> None:
+        self.text, self.symbols, self.where = text, symbols, where
+        if len(text) > MAX_LENGTH:
+            self.fail(f"it is longer than {MAX_LENGTH} characters; split it up")
+        self.tokens = ["", *reversed(_TOKEN.findall(text))]
+        self.depth = 0
+
+    def fail(self, problem: str) -> NoReturn:
+        shown = self.text if len(self.text) <= 120 else self.text[:117] + "..."
+        raise ValueError(f"Cannot read {self.where}, {shown!r}: {problem}.")
+
+    def accept(self, *tokens: str) -> str:
+        return self.tokens.pop() if self.tokens[-1] in tokens else ""
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        token = self.tokens[-1]
+        if not token:
+            self.fail(f"it ends where {wanted} should follow")
+        self.fail(
+            f"found {token!r} where {wanted} should stand. Use numbers, names, parentheses "
+            "and + - * / ^, and write every product with *"
+        )
+
+    def read(self) -> sympy.Expr:
+        expression = self.sum()
+        if self.tokens[-1]:
+            self.unexpected("an operator")
+        return expression
+
+    def sum(self) -> sympy.Expr:
+        terms = [self.product()]
+        while sign := self.accept("+", "-"):
+            terms.append(self.product() if sign == "+" else -self.product())
+        return self.checked(sympy.Add(*terms))
+
+    def product(self) -> sympy.Expr:
+        factors = [self.signed()]
+        while operator := self.accept("*", "/"):
+            factors.append(self.signed() if operator == "*" else 1 / self.signed())
+        return self.checked(sympy.Mul(*factors))
+
+    def signed(self) -> sympy.Expr:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(f"it is nested more than {MAX_DEPTH} levels deep; flatten it")
+        if sign := self.accept("+", "-"):
+            result = self.signed() if sign == "+" else -self.signed()
+        else:
+            result = self.atom()
+            if self.accept("^", "**"):
+                result = self.power(result, self.signed())
+        self.depth -= 1
+        return result
+
+    def power(self, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+        # SymPy works exactly, and would never finish 9^9^9.
+        if exponent.is_number and abs(exponent) > _MAX_EXPONENT:
+            self.fail(f"an exponent exceeds {_MAX_EXPONENT}; rescale the model")
+        if exponent.is_Rational and exponent.q > 100:
+            coefficient, rest = base.as_coeff_Mul()
+            if coefficient.is_positive:
+                factor = self.checked(sympy.Float(coefficient, 17) ** exponent)
+                return exact(factor) * rest**exponent
+        return self.checked(base**exponent)
+
+    def atom(self) -> sympy.Expr:
+        if self.accept("("):
+            inner = self.sum()
+            self.close()
+            return inner
+        if _NUMBER.fullmatch(self.tokens[-1]):
+            value = float(self.tokens.pop())
+            if not math.isfinite(value):
+                self.fail("a number is too large for double precision")
+            return exact(value)
+        if not NAME.fullmatch(self.tokens[-1]):
+            self.unexpected("a number or a name")
+        name = self.tokens.pop()
+        if self.accept("("):
+            return self.call(name)
+        if name in self.symbols:
+            return self.symbols[name]
+        if name == "pi":
+            return sympy.pi
+        self.fail(
+            f"unknown symbol {name!r}{suggestion(name, self.symbols)}. Declare it as a species "
+            f"or give it a value in parameters; known here: {', '.join(self.symbols) or 'none'}"
+        )
+
+    def call(self, name: str) -> sympy.Expr:
+        if name not in FUNCTIONS:
+            self.fail(
+                f"unknown function {name!r}. Write a product with *, or use one of "
+                + ", ".join(FUNCTIONS)
+            )
+        arguments = [self.sum()]
+        while self.accept(","):
+            arguments.append(self.sum())
+        self.close()
+        takes_several = name in ("min", "max")
+        if takes_several != (len(arguments) > 1):
+            self.fail(
+                f"{name} takes {'two arguments or more' if takes_several else 'one argument'}"
+            )
+        return self.checked(FUNCTIONS[name](*arguments))
+
+    def close(self) -> None:
+        if not self.accept(")"):
+            self.unexpected("an operator or ')'")
+
+    def checked(self, expression: sympy.Expr) -> sympy.Expr:
+        if expression.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+            self.fail("it divides by zero or is otherwise undefined")
+        for number in expression.atoms(sympy.Rational):
+            if max(number.p.bit_length(), number.q.bit_length()) > _MAX_BITS:
+                self.fail("a constant has too many digits; give its value as a parameter")
+        constant = expression.as_coeff_Mul()[0] if expression.free_symbols else expression
+        value = complex(constant)
+        if value.imag or expression.has(sympy.I) or not math.isfinite(value.real):
+            self.fail("a constant in it is complex or too large for double precision")
+        return expression

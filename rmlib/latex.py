@@ -1,0 +1,76 @@
+"""A model as a LaTeX table."""
+
+import re
+from typing import TYPE_CHECKING
+
+import sympy
+
+if TYPE_CHECKING:
+    from rmlib.model import Model
+
+# These stand outside \text{}, where MathJax and LaTeX agree on what they mean.
+_ESCAPES = {
+    **{character: "\\" + character for character in "#$%&_{}"},
+    "\\": r"\backslash ",
+    "^": r"{}^\wedge ",
+    "~": r"{\sim}",
+    "<": "{<}",
+    ">": "{>}",
+}
+
+
+def model_table(model: "Model") -> str:
+    """A row for each channel, drift term and Wiener source, and the parameter values below."""
+    symbolic = model.symbolic
+    names = {symbol: _name(symbol) for symbol in symbolic.species + symbolic.parameters}
+
+    def math(expression: sympy.Expr) -> str:
+        return str(sympy.latex(expression, symbol_names=names))
+
+    def row(label: str, column: sympy.MatrixBase, last: str) -> str:
+        cells = [("+" if entry.is_positive else "") + math(entry) for entry in column]
+        return " & ".join([_text(label), *cells, rf"\displaystyle {last}"]) + r" \\[4pt]"
+
+    rows = [
+        row(channel.name, symbolic.stoichiometry[:, index], math(symbolic.rates[index]))
+        for index, channel in enumerate(model.channels)
+    ]
+    if model.drift_terms:
+        rows.append(row("drift", symbolic.drift_terms, "dt"))
+    rows += [
+        row(source.name, symbolic.loadings[:, index], f"dW_{{{index + 1}}}")
+        for index, source in enumerate(model.wiener_sources)
+    ]
+    values = [
+        f"{names[symbol]} = {_number(value)}"
+        for symbol, value in zip(symbolic.parameters, model.parameters.values(), strict=True)
+    ]
+    if model.size is not None:
+        values.append(rf"\Omega = {_number(model.size)}")
+    header = [_text(model.name or "event"), *(rf"\Delta {names[x]}" for x in symbolic.species)]
+    table = (
+        rf"\begin{{array}}{{l{'c' * len(model.species)}l}} {' & '.join(header)} & \text{{rate}}"
+        rf" \\ \hline {' '.join(rows)} \hline \end{{array}}"
+    )
+    lines = [r",\quad ".join(values[start : start + 5]) for start in range(0, len(values), 5)]
+    return r"$$\begin{array}{l} " + r" \\ ".join([table, *lines]) + r" \end{array}$$"
+
+
+def _text(text: str) -> str:
+    pieces = re.split(r"([#$%&_{}\\^~<>])", re.sub(r"\s", " ", text))
+    return "".join(_ESCAPES.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
+
+
+def _name(symbol: sympy.Symbol) -> str:
+    """Short and Greek names as mathematics; others as text, which SymPy would reinterpret."""
+    head, _, index = symbol.name.partition("_")
+    stem = head.rstrip("0123456789")
+    is_letter = len(stem) == 1 or sympy.latex(sympy.Symbol(stem or "x")) == "\\" + stem
+    if is_letter and (symbol.name == head or index.isalnum()):
+        return str(sympy.latex(symbol))
+    return "{" + _text(symbol.name) + "}"
+
+
+def _number(value: float) -> str:
+    mantissa, _, exponent = f"{value:.6g}".partition("e")
+    return rf"{mantissa}\times 10^{{{int(exponent)}}}" if exponent else mantissa

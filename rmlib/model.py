@@ -1,0 +1,330 @@
+"""A model, declared once as its events."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike, NDArray
+
+from rmlib.expressions import NAME, suggestion
+from rmlib.latex import model_table
+from rmlib.symbolic import Symbolic, compile_entries, derive
+from rmlib.terms import Channel, FrozenMap, WienerSource, finite_number, formulas
+
+Array = NDArray[np.float64]
+State = Mapping[str, float] | ArrayLike
+
+# Results and replace() use these names themselves.
+RESERVED_SPECIES = ("time", "path", "size", "extinction_time", "extinct_species")
+RESERVED_PARAMETERS = ("size",)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A population model, from which drift, noise, theory and simulators are all derived.
+
+    The densities :math:`x = X/\\Omega` follow a jump process whose diffusion approximation is
+
+    .. math:: dx = b(x)\\,dt + B(x)\\,dW, \\qquad B B^\\top = a(x).
+
+    A model is immutable and picklable, and shows as a table in Jupyter.
+
+    Parameters
+    ----------
+    species
+        Names of the variables. One that no channel changes is no population: it may be negative
+        and never goes extinct.
+    parameters
+        Values by name.
+    channels
+        The events.
+    size
+        The system size :math:`\\Omega`, in individuals per unit of density. 1 means plain counts;
+        None switches demographic noise off.
+    drift_terms
+        Noise-free additions to the drift, by variable, written like rates.
+    wiener_sources
+        Noise from outside the population.
+    name
+        A title for tables and results.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> logistic = rmlib.Model(
+    ...     species=["N"],
+    ...     parameters={"k": 2.0},
+    ...     channels=[
+    ...         rmlib.Channel("birth", {"N": +1}, "N"),
+    ...         rmlib.Channel("death", {"N": -1}, "N^2/k"),
+    ...     ],
+    ...     size=100,
+    ... )
+    >>> logistic.drift({"N": 1.0}), logistic.diffusion({"N": 1.0})
+    (array([0.5]), array([[0.015]]))
+    >>> logistic.replace(k=4.0).drift([1.0])
+    array([0.75])
+    """
+
+    species: Sequence[str]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    channels: Sequence[Channel] = ()
+    size: float | None = 1
+    _: KW_ONLY
+    drift_terms: Mapping[str, float | str] = field(default_factory=dict)
+    wiener_sources: Sequence[WienerSource] = ()
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        checked = {
+            "species": _items(self.species, str, "species"),
+            "parameters": _parameters(self.parameters),
+            "channels": _items(self.channels, Channel, "channels"),
+            "size": _size(self.size),
+            "drift_terms": formulas(self.drift_terms, "drift_terms"),
+            "wiener_sources": _items(self.wiener_sources, WienerSource, "wiener_sources"),
+            "name": str(self.name),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        _check_names(self)
+        self.symbolic  # noqa: B018 (reads all text now, so that a mistake shows where it is made)
+        for channel in self.channels:
+            channel._check(self.parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only the declaration is stored; all that is derived from it is derived again.
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def replace(self, /, **changes: float | None) -> "Model":
+        """A copy with other parameter values, or another ``size``."""
+        size = changes.pop("size", self.size)
+        for name in changes.keys() - self.parameters.keys():
+            raise ValueError(
+                f"Unknown parameter {name!r}{suggestion(name, self.parameters)}. This model has "
+                f"{', '.join([*self.parameters, 'size'])}."
+            )
+        new = {"parameters": {**self.parameters, **changes}, "size": size}
+        return Model(**{**self.__getstate__(), **new})
+
+    @cached_property
+    def symbolic(self) -> Symbolic:
+        """The model's formulas as SymPy expressions."""
+        return derive(
+            self.species,
+            tuple(self.parameters),
+            self.channels,
+            self.drift_terms,
+            self.wiener_sources,
+            self.size is not None,
+        )
+
+    @cached_property
+    def populations(self) -> tuple[str, ...]:
+        """The species that some channel changes."""
+        changed = [any(jump != 0 for jump in row) for row in self.symbolic.stoichiometry.tolist()]
+        return tuple(name for name, is_so in zip(self.species, changed, strict=True) if is_so)
+
+    @property
+    def stoichiometry(self) -> Array:
+        """The jumps at the present parameters: a row a species, a column a channel."""
+        jumps = self.numeric(self.symbolic.stoichiometry)(np.zeros(len(self.species)))
+        if not np.isfinite(jumps).all():
+            raise ValueError(f"A channel's change is not finite at {self.parameters}.")
+        return jumps
+
+    def state(self, x: State) -> Array:
+        """One state, given by species or in their order, as a checked array of densities."""
+        state = self._states(x)
+        if state.ndim != 1:
+            raise ValueError(f"Give one state, not an array of shape {state.shape}.")
+        return state
+
+    def rates(self, x: State) -> Array:
+        """Each channel's rate at a state, or at an array of states with species last."""
+        states = self._states(x)
+        rates = self.numeric(self.symbolic.rates)(states)[..., 0]
+        for *where, index in np.argwhere(~np.isfinite(rates) | (rates < 0))[:1]:
+            channel = self.channels[index]
+            raise ValueError(
+                f"The rate of channel {channel.name!r}, {channel.rate}, is "
+                f"{rates[(*where, index)]:.6g} at {self._describe(states[tuple(where)])}. A rate "
+                "must be finite and not negative: check the parameters, or split a net rate in two."
+            )
+        return rates
+
+    def drift(self, x: State) -> Array:
+        """The drift :math:`b(x)`: the right-hand side of the rate equations."""
+        return self._finite("drift", x)[..., 0]
+
+    def jacobian(self, x: State) -> Array:
+        """The Jacobian :math:`J_{ij} = \\partial b_i/\\partial x_j`."""
+        return self._finite("jacobian", x)
+
+    def diffusion(self, x: State) -> Array:
+        """The diffusion matrix :math:`a(x)`, with its factor :math:`1/\\Omega`."""
+        if self.size is not None:
+            self.rates(x)
+        return self._finite("diffusion", x)
+
+    def noise_matrix(self, x: State) -> Array:
+        """The factor :math:`B(x)` of :math:`a`, with a column a channel, then a source."""
+        if self.size is not None:
+            self.rates(x)
+        return self._finite("noise_matrix", x)
+
+    def numeric(self, expression: Any) -> Callable[[ArrayLike], Array]:
+        """Turn text, a SymPy expression or a matrix into a fast function of the state.
+
+        The function takes arrays with species last, and uses this model's parameters. It checks
+        neither input nor output, which suits solvers that may step outside the domain.
+        """
+        if isinstance(expression, sympy.MatrixBase):
+            shape, entries = expression.shape, expression.as_immutable()
+        else:
+            shape, entries = (), sympy.ImmutableMatrix([self.symbolic._expression(expression)])
+        compiled = compile_entries(self.symbolic, entries)
+        constants = tuple(np.array([*self.parameters.values(), self.size or np.inf]))
+
+        def evaluate(x: ArrayLike) -> Array:
+            states = np.asarray(x, dtype=float)
+            with np.errstate(all="ignore"):
+                if states.ndim == 1:
+                    return np.array(compiled(*states, *constants), dtype=float).reshape(shape)
+                values = compiled(*np.moveaxis(states, -1, 0), *constants)
+            result = np.empty((*states.shape[:-1], len(values)))
+            for index, value in enumerate(values):
+                result[..., index] = value
+            return result.reshape(states.shape[:-1] + shape)
+
+        return evaluate
+
+    def _require_jump_process(self, what: str) -> None:
+        """Raise unless the model is a jump process on whole counts, as `what` needs."""
+        if self.drift_terms or self.wiener_sources:
+            raise ValueError(
+                f"{what} needs a model made of events alone, but this one has drift terms or "
+                "Wiener sources. Use cle, ode or linear_noise."
+            )
+        if self.size is None:
+            raise ValueError(
+                f"{what} counts individuals, but size=None switches demographic noise off. "
+                "Use model.replace(size=...), or ode."
+            )
+        jumps = self.stoichiometry
+        for row, column in np.argwhere(jumps != np.round(jumps))[:1]:
+            raise ValueError(
+                f"{what} needs whole jumps, but channel {self.channels[column].name!r} changes "
+                f"{self.species[row]} by the fractional {jumps[row, column]:g}. Use cle or "
+                "linear_noise, or whole events such as closure='bernoulli'."
+            )
+
+    require_jump_process = _require_jump_process
+
+    def _states(self, x: Any) -> Array:
+        x = getattr(x, "state", x)
+        if hasattr(x, "keys"):
+            x = self._in_order(x)
+        try:
+            states = np.array(x, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"A state is a number for each of {', '.join(self.species)}; got {x!r}."
+            ) from None
+        if states.shape[-1] != len(self.species):
+            raise ValueError(
+                f"A state needs {len(self.species)} values, one for each of "
+                f"{', '.join(self.species)}, but this one has {states.shape[-1]}."
+            )
+        negative = (states < 0) & self._is_population
+        for *where, index in np.argwhere(~np.isfinite(states) | negative)[:1]:
+            problem = "negative" if negative[(*where, index)] else "not finite"
+            raise ValueError(
+                f"{self.species[index]} is {problem} in the state "
+                f"{self._describe(states[tuple(where)])}. Give finite densities of zero or more."
+            )
+        return states
+
+    def _in_order(self, x: Any) -> Any:
+        known = ", ".join(self.species)
+        for name in [key for key in x.keys() if key not in self.species]:  # noqa: SIM118
+            raise ValueError(f"The state names {name!r}, which is none of the species {known}.")
+        for name in [key for key in self.species if key not in x]:
+            raise ValueError(f"The state is missing {name!r}; give a density for each of {known}.")
+        return np.stack(np.broadcast_arrays(*(x[name] for name in self.species)), axis=-1)
+
+    @cached_property
+    def _is_population(self) -> NDArray[np.bool_]:
+        return np.array([name in self.populations for name in self.species])
+
+    def _finite(self, quantity: str, x: State) -> Array:
+        states = self._states(x)
+        values = self.numeric(getattr(self.symbolic, quantity))(states)
+        for *where, _, _ in np.argwhere(~np.isfinite(values))[:1]:
+            state = states[tuple(where)]
+            self.rates(state)  # names the channel, if a rate is the cause
+            raise ValueError(
+                f"The {quantity} is not finite at {self._describe(state)} with parameters "
+                f"{self.parameters}. Look for a division by zero or a root of zero."
+            )
+        return values
+
+    def _describe(self, state: Array) -> str:
+        return ", ".join(f"{n}={x:.6g}" for n, x in zip(self.species, state, strict=True))
+
+    def _repr_latex_(self) -> str:
+        return model_table(self)
+
+
+def _items(items: Any, kind: type, argument: str) -> tuple[Any, ...]:
+    if isinstance(items, str | Mapping | set | frozenset) or not hasattr(items, "__iter__"):
+        raise TypeError(f"{argument} must be a list of {kind.__name__}, not {items!r}.")
+    items = tuple(items)
+    for item in items:
+        if not isinstance(item, kind):
+            hint = " Unpack a list of channels with *." if isinstance(item, list) else ""
+            raise TypeError(f"Each of {argument} must be a {kind.__name__}, not {item!r}.{hint}")
+    return tuple(map(str, items)) if kind is str else items
+
+
+def _parameters(values: Any) -> FrozenMap[float]:
+    if not isinstance(values, Mapping):
+        raise TypeError(f"parameters must map names to values, as in {{'k': 1.2}}, not {values!r}.")
+    return FrozenMap({name: finite_number(x, f"Parameter {name!r}") for name, x in values.items()})
+
+
+def _size(size: Any) -> float | None:
+    if size is None:
+        return None
+    if finite_number(size, "size") <= 0:
+        raise ValueError(f"size must be positive, not {size}; None switches demographic noise off.")
+    return float(size)
+
+
+def _check_names(model: Model) -> None:
+    if not model.species:
+        raise ValueError("A model needs at least one species.")
+    for kind, names, reserved in (
+        ("species", model.species, RESERVED_SPECIES),
+        ("parameter", model.parameters, RESERVED_PARAMETERS),
+    ):
+        for name in names:
+            if not isinstance(name, str) or not NAME.fullmatch(name):
+                raise ValueError(
+                    f"{name!r} cannot name a {kind}: use letters, digits and underscores, "
+                    "and do not start with a digit."
+                )
+            if name in reserved:
+                raise ValueError(f"{name!r} is reserved and cannot name a {kind}; rename it.")
+    for kind, all_names in (
+        ("species and parameters", [*model.species, *model.parameters]),
+        ("channels", [channel.name for channel in model.channels]),
+        ("Wiener sources", [source.name for source in model.wiener_sources]),
+    ):
+        for name, count in Counter(all_names).items():
+            if count > 1:
+                raise ValueError(f"The name {name!r} is used twice among the {kind}; rename one.")

@@ -1,0 +1,142 @@
+"""The parts from which a model is declared: event channels and Wiener sources."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Generic, TypeVar
+
+_Value = TypeVar("_Value")
+
+
+class FrozenMap(Mapping[str, _Value], Generic[_Value]):
+    """A read-only mapping that, unlike MappingProxyType, can be hashed and pickled."""
+
+    def __init__(self, items: Mapping[str, _Value]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> _Value:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def finite_number(value: object, what: str) -> float:
+    """`value` as a float, or an error about `what`."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    is_number = isinstance(value, Real) or getattr(value, "is_number", False)
+    if isinstance(value, bool) or not is_number:
+        raise TypeError(f"{what} must be a single real number, not {value!r}.")
+    number = float(value)  # type: ignore[arg-type]
+    if not math.isfinite(number):
+        raise ValueError(f"{what} must be finite, not {number}.")
+    return number
+
+
+def formula(value: object, what: str) -> str | float:
+    """Text as it is, a number checked; whole numbers stay whole so that they print well."""
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"{what} must be text such as 'b*N' or a number, not {value!r}.")
+    number = finite_number(value, what)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def formulas(values: object, what: str) -> FrozenMap[str | float]:
+    """A checked, frozen mapping from species to text or numbers."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"{what} must be a mapping by species, such as {{'N': 1}}, not {values!r}.")
+    return FrozenMap({key: formula(value, f"{what} for {key!r}") for key, value in values.items()})
+
+
+def _check_name(name: object, kind: str) -> None:
+    if not isinstance(name, str) or not name.strip():
+        raise TypeError(f"A {kind} takes its name first, as text that is not empty; got {name!r}.")
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One kind of event: what it changes, and how often it happens.
+
+    In a system of size :math:`\\Omega` with counts :math:`X`, the event happens with
+    propensity :math:`\\Omega\\,\\mathrm{rate}(X/\\Omega)`. No combinatorial factor is added.
+
+    Parameters
+    ----------
+    name
+        Any text, unique in its model. Tables and errors use it.
+    change
+        The jump in each species' count: a number, or text in the model's parameters.
+    rate
+        Events per unit of time and of size, as text in densities and parameters. It may hold
+        numbers, ``pi``, ``+ - * /``, powers (``^`` or ``**``), parentheses and ``exp``, ``log``
+        (natural), ``log10``, ``sqrt``, ``abs``, ``min``, ``max``, ``sin``, ``cos``, ``tan``,
+        ``sinh``, ``cosh``, ``tanh``. It is never evaluated as Python.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> rmlib.Channel("infection", {"S": -1, "I": +1}, "beta*S*I").change
+    {'S': -1, 'I': 1}
+    """
+
+    name: str
+    change: Mapping[str, float | str]
+    rate: str
+
+    def __post_init__(self) -> None:
+        _check_name(self.name, "channel")
+        change = formulas(self.change, f"The change of channel {self.name!r}")
+        if not change:
+            raise ValueError(
+                f"Channel {self.name!r} changes nothing; give a jump, as in {{'N': 1}}."
+            )
+        object.__setattr__(self, "change", change)
+        object.__setattr__(self, "rate", str(formula(self.rate, f"The rate of {self.name!r}")))
+
+    def _check(self, parameters: Mapping[str, float]) -> None:
+        """Raise if the channel has no meaning at these parameter values."""
+
+
+@dataclass(frozen=True)
+class WienerSource:
+    """An independent Brownian motion :math:`B` that adds :math:`g_i(x)\\,dB` to each :math:`dx_i`.
+
+    The integral is Itô's, and the noise does not scale with the system's size. One source with
+    several loadings gives fully correlated noise; several sources give independent noise.
+
+    Parameters
+    ----------
+    name
+        Any text, unique in its model.
+    loadings
+        :math:`g_i` by variable: a number, or text in densities and parameters.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> weather = rmlib.WienerSource("weather", {"r": "sigma"})
+    >>> model = rmlib.Model(["r"], {"sigma": 0.5}, drift_terms={"r": "-r"}, wiener_sources=[weather])
+    >>> model.diffusion([0.0])
+    array([[0.25]])
+    """
+
+    name: str
+    loadings: Mapping[str, float | str]
+
+    def __post_init__(self) -> None:
+        _check_name(self.name, "Wiener source")
+        loadings = formulas(self.loadings, f"The loadings of source {self.name!r}")
+        object.__setattr__(self, "loadings", loadings)
