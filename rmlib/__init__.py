@@ -2,16 +2,30 @@
 
 from importlib.metadata import version as _version
 
-from rmlib import closures, models
+from rmlib import closures, estimate, models
 from rmlib.model import Model
 from rmlib.terms import Channel, WienerSource
+from rmlib.theory._branches import Bifurcation, Branch, BranchDiagram, branches
+from rmlib.theory._ellipse import Ellipse
+from rmlib.theory._equilibria import Equilibrium, equilibria
+from rmlib.theory._linear_noise import LinearNoise, linear_noise
 
 __version__ = _version("rmlib-quasicycles")
 
 __all__ = [
+    "Bifurcation",
+    "Branch",
+    "BranchDiagram",
     "Channel",
+    "Ellipse",
+    "Equilibrium",
+    "LinearNoise",
     "Model",
     "WienerSource",
+    "branches",
     "closures",
+    "equilibria",
+    "estimate",
+    "linear_noise",
     "models",
 ]

@@ -223,8 +223,6 @@ class Model:
                 "linear_noise, or whole events such as closure='bernoulli'."
             )
 
-    require_jump_process = _require_jump_process
-
     def _states(self, x: Any) -> Array:
         x = getattr(x, "state", x)
         if hasattr(x, "keys"):

@@ -1,0 +1,61 @@
+"""A value with its standard error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+# More groups than this add cost, and hardly any precision to a standard error.
+_MAX_GROUPS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A statistic of simulated paths, with its jackknife standard error.
+
+    With :math:`\\hat\\theta_{(g)}` the statistic without group :math:`g` of :math:`n` independent
+    groups of paths,
+
+    .. math:: \\mathrm{se}^2 = \\frac{n-1}{n} \\sum_g (\\hat\\theta_{(g)} - \\bar\\theta)^2 .
+
+    Attributes
+    ----------
+    value, stderr : float or numpy.ndarray
+        For a complex value, the real and imaginary parts of `stderr` belong to those of `value`.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> paths = rmlib.ssa(rmlib.models.rosenzweig_macarthur(), [0.36, 0.63], range(300), 32, seed=1)
+    >>> spread = rmlib.estimate.covariance(paths, burn_in=50).map(lambda w: w[0, 0] ** 0.5)
+    >>> bool(0 < spread.stderr < 0.1 * spread.value)
+    True
+    """
+
+    value: Any
+    _replicates: np.ndarray = field(repr=False)
+    stderr: Any = field(init=False)
+
+    def __post_init__(self) -> None:
+        factor = np.sqrt(len(self._replicates) - 1)
+        stderr = factor * self._replicates.real.std(axis=0)
+        if np.iscomplexobj(self._replicates):
+            stderr = stderr + 1j * factor * self._replicates.imag.std(axis=0)
+        object.__setattr__(self, "stderr", stderr)
+
+    def map(self, function: Callable[[Any], Any]) -> "Estimate":
+        """The estimate of a smooth function of this one, with its own standard error."""
+        replicates = np.array([function(replicate) for replicate in self._replicates])
+        return Estimate(function(self.value), replicates)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return self.map(lambda value: value[index])
+
+
+def average(samples: np.ndarray) -> Estimate:
+    """The mean over the first axis, along which `samples` are independent."""
+    groups = np.array_split(samples, min(len(samples), _MAX_GROUPS))
+    total = samples.sum(axis=0)
+    without = [(total - group.sum(axis=0)) / (len(samples) - len(group)) for group in groups]
+    return Estimate(total / len(samples), np.array(without))
