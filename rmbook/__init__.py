@@ -1,0 +1,7 @@
+"""What only the book needs: claims with their checks, and numbers for the prose."""
+
+from rmbook.checks import agrees, close, holds, identical
+from rmbook.claims import ClaimError, claim, finding
+from rmbook.numbers import glue
+
+__all__ = ["ClaimError", "agrees", "claim", "close", "finding", "glue", "holds", "identical"]

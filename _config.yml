@@ -1,0 +1,48 @@
+title: Noise in Predator–Prey Dynamics
+author: The rmlib project
+copyright: "2026"
+# rmbook limits the sources to the pages of _toc.yml; these only spare Sphinx the search.
+exclude_patterns: [".*", _build, dist, rmlib, rmbook, tests, benchmarks]
+
+execute:
+  # rmbook executes the pages itself, in parallel, and Sphinx gets them with their outputs.
+  execute_notebooks: "off"
+
+parse:
+  myst_enable_extensions: [amsmath, attrs_inline, colon_fence, deflist, dollarmath]
+
+bibtex_bibfiles: [book/references.bib]
+
+repository:
+  url: ""
+
+latex:
+  use_jupyterbook_latex: false
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx_proof
+    - sphinx_exercise
+    - rmbook.build.extension
+  recursive_update: true
+  config:
+    language: en
+    nb_custom_formats:
+      .md: myst_nb.core.read.standard_nb_read
+    nb_merge_streams: true
+    nb_ipywidgets_js: {}
+    mathjax_path: tex-svg-full.js
+    mathjax3_config:
+      svg: { fontCache: global }
+      # The menu's options would fetch more of MathJax.
+      options: { enableMenu: false }
+    math_numfig: true
+    bibtex_reference_style: author_year
+    bibtex_default_style: plain
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
+    html_theme_options:
+      navbar_persistent: []
+      use_fullscreen_button: false

@@ -1,0 +1,74 @@
+"""Joins a page's source and outputs into the notebook that Sphinx renders."""
+
+import copy
+from collections.abc import Iterator
+
+import nbformat
+from nbformat import NotebookNode
+
+from rmbook import claims, numbers
+from rmbook.build.ledger import claim_box, ledger
+from rmbook.build.pages import BookError, Page
+from rmbook.build.results import Results, payload
+
+LEDGER_MARK = "<!-- ledger -->"
+
+
+def filled_cells(page: Page, results: Results) -> Iterator[tuple[int, NotebookNode]]:
+    """Each cell with its line number: outputs attached, and numbers quoted in its text."""
+    outputs = iter(results.outputs.get(page.name, []))
+    for line, source in zip(page.notebook.metadata.source_map, page.notebook.cells, strict=True):
+        cell = copy.deepcopy(source)
+        if cell.cell_type == "code":
+            shown = [out for out in next(outputs) if not payload(out, numbers.MIME)]
+            cell.outputs = nbformat.from_dict(shown)
+            for key in {"caption", "alt"} & cell.metadata.keys():
+                cell.metadata[key] = results.fill(" ".join(cell.metadata[key].split()), page.name)
+        else:
+            cell.source = results.fill(cell.source, page.name)
+        yield line, cell
+
+
+def for_sphinx(page: Page, results: Results) -> NotebookNode:
+    """The page with figures captioned, claims boxed after their cell, and the ledger written."""
+    cells: list[tuple[int, NotebookNode]] = []
+    for line, cell in filled_cells(page, results):
+        cells.append((line, cell))
+        if cell.cell_type == "code":
+            records = [record for out in cell.outputs if (record := payload(out, claims.MIME))]
+            cell.outputs = [out for out in cell.outputs if not payload(out, claims.MIME)]
+            _describe(cell, f"{page.name}.md:{line}", has_claims=bool(records))
+            boxes = [claim_box(claims.Claim.from_record(record)) for record in records]
+            cells += [(line, nbformat.v4.new_markdown_cell(box)) for box in boxes]
+        elif LEDGER_MARK in cell.source:
+            cell.source = cell.source.replace(LEDGER_MARK, ledger(results))
+    metadata = {**page.notebook.metadata, "source_map": [line for line, _ in cells]}
+    if page.code:
+        metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
+    return nbformat.v4.new_notebook(
+        cells=[cell for _, cell in cells], metadata=nbformat.from_dict(metadata)
+    )
+
+
+def _describe(cell: NotebookNode, where: str, *, has_claims: bool) -> None:
+    """Turn our short cell options (label, caption, alt) into MyST-NB's."""
+    options = cell.metadata.setdefault("mystnb", {})
+    displays = [out for out in cell.outputs if "data" in out]
+    pictures = [out for out in displays if payload(out, "image/png")]
+    is_explorer = any('class="explorer"' in (payload(out, "text/html") or "") for out in displays)
+    if "alt" in cell.metadata:
+        options["image"] = {"alt": cell.metadata.alt}
+    elif pictures:
+        raise BookError(f"{where}: the figure needs alt text. Add the cell option alt:.")
+    if "caption" in cell.metadata:
+        if len(displays) != 1:
+            raise BookError(
+                f"{where}: a cell with a caption must show one thing, not {len(displays)}. "
+                "Is a semicolon missing after its last line?"
+            )
+        options["figure"] = {"caption": cell.metadata.caption, "name": cell.metadata.get("label")}
+    if is_explorer:
+        cell.metadata["tags"] = [*cell.metadata.get("tags", []), "explorer"]
+    subject = "check" if has_claims else "explorer" if is_explorer else "figure" if pictures else ""
+    for key in ("code_prompt_show", "code_prompt_hide"):
+        options.setdefault(key, f"Code for this {subject}" if subject else "Code")

@@ -1,0 +1,98 @@
+"""Opens built pages in Chromium, for the tests and for screenshots."""
+
+import base64
+import io
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from PIL import Image
+from playwright.sync_api import Browser, Page, sync_playwright
+
+DESKTOP, PHONE = 1280, 375
+_NAMES = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
+_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+_SLICE = 1500
+
+
+def find_chromium() -> str | None:
+    """The browser that the variable CHROMIUM names, or else one on the PATH."""
+    names = [os.environ["CHROMIUM"]] if os.environ.get("CHROMIUM") else _NAMES
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+@contextmanager
+def chromium() -> Iterator[Browser]:
+    if not (path := find_chromium()):
+        raise FileNotFoundError("No Chromium on the PATH: install it, or set CHROMIUM to it.")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=_FLAGS)
+        yield browser
+        browser.close()
+
+
+def visit(tab: Page, path: Path) -> None:
+    """Load a page from disk, and wait for its math and fonts."""
+    tab.goto(path.resolve().as_uri(), timeout=180_000)
+    tab.evaluate(
+        "Promise.all([window.MathJax?.startup?.promise, document.fonts.ready]).then(() => 0)"
+    )
+
+
+def photograph(pages: list[Path], out: Path, *, dark: bool, phone: bool, unfold: bool) -> None:
+    """Save each page in slices, each figure, and a sheet of frames from each explorer."""
+    shutil.rmtree(out, ignore_errors=True)
+    out.mkdir(parents=True)
+    with chromium() as browser:
+        tab = browser.new_page(
+            viewport={"width": PHONE if phone else DESKTOP, "height": 900},
+            color_scheme="dark" if dark else "light",
+        )
+        tab.set_default_timeout(180_000)
+        for path in pages:
+            visit(tab, path)
+            if unfold:
+                tab.evaluate(
+                    "document.querySelectorAll('article details').forEach(d => d.open = true)"
+                )
+                tab.evaluate(
+                    "document.querySelectorAll('.toggle-hidden').forEach(d => d.classList.remove('toggle-hidden'))"
+                )
+            _save_slices(tab, out, path.stem, phone=phone)
+            for index, image in enumerate(tab.locator(".cell_output img[src*=_images]").all(), 1):
+                source = path.parent / str(image.get_attribute("src"))
+                Image.open(source).save(out / f"{path.stem}-figure-{index}.png", compress_level=1)
+            for index, script in enumerate(tab.locator(".explorer [type*=json]").all(), 1):
+                frames = script.evaluate("script => JSON.parse(script.textContent).frames")
+                _contact_sheet(frames).save(out / f"{path.stem}-explorer-{index}.png")
+
+
+def _save_slices(tab: Page, out: Path, stem: str, *, phone: bool) -> None:
+    whole = Image.open(io.BytesIO(tab.screenshot(full_page=True)))
+    box = tab.locator("article.bd-article").bounding_box()
+    assert box is not None
+    left, right = (0, whole.width) if phone else (int(box["x"]), int(box["x"] + box["width"]))
+    tops = range(0, whole.height, _SLICE)
+    strips = [whole.crop((left, top, right, min(top + _SLICE, whole.height))) for top in tops]
+    across = 4 if phone else 2
+    for number, first in enumerate(range(0, len(strips), across), 1):
+        _grid(strips[first : first + across], across).save(out / f"{stem}-page-{number}.png")
+
+
+def _contact_sheet(frames: list[str]) -> Image.Image:
+    """Six frames, evenly spread from the first to the last."""
+    frames = [frame for frame in frames if frame]
+    chosen = sorted({round(step * (len(frames) - 1) / 5) for step in range(6)})
+    data = [base64.b64decode(frames[index].partition(",")[2]) for index in chosen]
+    return _grid([Image.open(io.BytesIO(frame)) for frame in data], 2)
+
+
+def _grid(images: list[Image.Image], across: int) -> Image.Image:
+    width, height = (side + 8 for side in images[0].size)
+    size = width * min(across, len(images)), height * -(-len(images) // across)
+    sheet = Image.new("RGB", size, "gray")
+    for index, image in enumerate(images):
+        sheet.paste(image, (index % across * width, index // across * height))
+    return sheet

@@ -1,0 +1,77 @@
+"""What the executed pages have computed: their claims and their glued numbers."""
+
+import re
+from collections import Counter
+from typing import Any
+
+from rmbook import claims, numbers
+from rmbook.build.execute import Outputs
+from rmbook.build.pages import BookError
+from rmbook.claims import Claim
+
+COUNT_NAMES = {
+    claims.REPRODUCED: "reproduced",
+    claims.CORRECTED: "corrected",
+    claims.NOT_REPRODUCED: "not-reproduced",
+    claims.ILLUSTRATION: "illustrations",
+    claims.OURS: "ours",
+}
+_GLUE = r"\{glue(?::text)?\}`(?P<key>[^`]+)`"
+# Code is matched so as to be left alone, and dollars so as to know when we are in math.
+_TOKEN = re.compile(rf"{_GLUE}|(?<!`)(?P<ticks>``?)(?!`).+?(?P=ticks)|\\.|(?P<dollars>\$\$?)")
+
+
+def payload(output: dict[str, Any], mime: str) -> Any:
+    return output.get("data", {}).get(mime)
+
+
+class Results:
+    """The claims and numbers of a build. In a ``partial`` one, other pages' numbers read ??."""
+
+    def __init__(self, outputs: dict[str, Outputs], *, partial: bool = False) -> None:
+        self.outputs, self.partial = outputs, partial
+        self.claims: dict[str, tuple[str, Claim]] = {}
+        self.numbers: dict[str, dict[str, str]] = {}
+        for page, cells in outputs.items():
+            for output in (output for cell in cells for output in cell):
+                if record := payload(output, claims.MIME):
+                    claim = Claim.from_record(record)
+                    if claim.label in self.claims:
+                        other = self.claims[claim.label][0]
+                        raise BookError(f"{claim.title} is claimed twice: in {other} and {page}.")
+                    self.claims[claim.label] = page, claim
+                if record := payload(output, numbers.MIME):
+                    key = _key(page, record["name"])
+                    if key in self.numbers:
+                        raise BookError(f"{page}.md glues {record['name']!r} twice.")
+                    self.numbers[key] = record
+        for name, count in self.counts().items():
+            self.numbers[f"ledger::{name}"] = {"text": str(count), "tex": str(count)}
+
+    def counts(self, paper: str | None = None) -> dict[str, int]:
+        """How many claims have each verdict. ``claims`` is the total, without our own results."""
+        found = Counter(c.verdict for _, c in self.claims.values() if paper in (None, c.paper))
+        by_verdict = {name: found[verdict] for verdict, name in COUNT_NAMES.items()}
+        return {"claims": found.total() - found[claims.OURS], **by_verdict}
+
+    def fill(self, text: str, page: str) -> str:
+        """The Markdown with each {glue}`name` replaced by its number: as TeX inside math."""
+        in_math = False
+
+        def replace(match: re.Match[str]) -> str:
+            nonlocal in_math
+            in_math ^= bool(match["dollars"])
+            if not match["key"]:
+                return match[0]
+            key = match["key"] if "::" in match["key"] else _key(page, match["key"])
+            if key in self.numbers:
+                return self.numbers[key]["tex" if in_math else "text"]
+            if self.partial and f"book/{key.partition('::')[0]}" not in self.outputs:
+                return "??"
+            raise BookError(f"{page}.md quotes {match['key']!r}, which no cell glues.")
+
+        return _TOKEN.sub(replace, text)
+
+
+def _key(page: str, name: str) -> str:
+    return f"{page.removeprefix('book/')}::{name}"

@@ -1,0 +1,71 @@
+"""Runs Jupyter Book, on the whole book or on a few pages, with warnings as errors."""
+
+import logging
+import re
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jupyter_book.config import get_final_config
+from sphinx.application import Sphinx
+from sphinx.errors import ExtensionError
+from sphinx.util.docutils import docutils_namespace, patch_docutils
+
+from rmbook.build.pages import BookError
+
+# Every claim links to the ledger, and every citation to the references.
+_ALWAYS = ["book/ledger", "book/references"]
+_UNRESOLVED = re.compile(
+    "undefined label|unknown document|equation not found|label .* not found|target not found"
+    "|Unknown source document",
+    re.IGNORECASE,
+)
+
+
+def build(root: Path, out: Path, **settings: Any) -> None:
+    """Build the book at ``root`` into ``out``/html, leaving nothing of an earlier build."""
+    for folder in ("html", ".doctrees", "jupyter_execute"):
+        shutil.rmtree(out / folder, ignore_errors=True)
+    overrides = {"external_toc_path": str(root / "_toc.yml"), "latex_individualpages": False}
+    config, _ = get_final_config(
+        user_yaml=root / "_config.yml", cli_config=overrides | settings, sourcedir=root
+    )
+    try:
+        with patch_docutils(str(root)), docutils_namespace():
+            app = Sphinx(
+                *(root, None, out / "html", out / ".doctrees", "html", config, None, sys.stderr),
+                warningiserror=True,
+                keep_going=True,
+            )
+            if config.get("rmbook_partial"):
+                for handler in logging.getLogger("sphinx").handlers:
+                    if handler.level == logging.WARNING:
+                        handler.filters.insert(0, _excuse_unresolved)
+            app.build()
+    except ExtensionError as error:
+        if isinstance(error.orig_exc, BookError):
+            raise error.orig_exc from None
+        raise
+    if app.statuscode:
+        raise BookError("Sphinx gave the warnings above, and warnings are errors here.")
+
+
+def preview(root: Path, names: list[str], out: Path, *, any_library: bool = False) -> None:
+    """Build only the named pages, one at a time, whether or not the toc lists them."""
+    out.mkdir(parents=True, exist_ok=True)
+    chapters = [{"file": name} for name in names if name not in _ALWAYS]
+    parts = [{"caption": "Preview", "numbered": 1, "chapters": chapters}] if chapters else []
+    parts.append({"caption": "Always", "chapters": [{"file": _ALWAYS[1]}]})
+    toc = out / "_toc.yml"
+    toc.write_text(yaml.safe_dump({"format": "jb-book", "root": _ALWAYS[0], "parts": parts}))
+    settings = {"rmbook_partial": True, "rmbook_jobs": 1, "rmbook_any_library": any_library}
+    build(root, out, external_toc_path=str(toc), **settings)
+
+
+def _excuse_unresolved(record: logging.LogRecord) -> bool:
+    if _UNRESOLVED.search(record.getMessage()):
+        print(f"Not in this preview (check the spelling): {record.getMessage()}")
+        return False
+    return True

@@ -1,0 +1,141 @@
+"""The checks that a claim rests on. Each states what it compared, and to what tolerance.
+
+A check that cannot decide (a NaN, no data, an identity that SymPy neither proves nor
+refutes) raises, so that a broken computation never counts as evidence against a paper.
+"""
+
+import random
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from rmbook.numbers import typeset
+
+
+@dataclass(frozen=True)
+class Check:
+    """What was checked, whether it held, and the measurement behind that, in Markdown."""
+
+    what: str
+    passed: bool
+    detail: str
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+
+def identical(what: str, left: Any, right: Any) -> Check:
+    """Two SymPy expressions or matrices are equal for all values of their symbols.
+
+    Passing takes a proof by simplification; failing takes a point where they differ.
+    """
+    sides = [_entries(side) for side in (left, right)]
+    if sides[1] == [0]:
+        sides[1] = sides[1] * len(sides[0])
+    if not sides[0] or len(sides[0]) != len(sides[1]):
+        raise ValueError(f"{what}: the two sides have {len(sides[0])} and {len(sides[1])} entries.")
+    differences = [a - b for a, b in zip(*sides, strict=True)]
+    if any(difference.has(sympy.nan, sympy.zoo) for difference in differences):
+        raise ValueError(f"{what}: a side is undefined.")
+    unproved = [d for d in differences if sympy.cancel(sympy.together(d)) != 0]
+    if any(_differs_somewhere(difference) for difference in unproved):
+        return Check(what, False, "the two sides differ, by a counterexample")
+    for difference in unproved:
+        if sympy.simplify(difference) != 0:
+            raise ValueError(
+                f"{what}: SymPy neither proves nor refutes that {difference} is zero. "
+                "Rewrite it, use exact numbers, or declare the signs of its symbols."
+            )
+    return Check(what, True, "exact, by computer algebra")
+
+
+def close(what: str, value: Any, expected: Any, *, rtol: float = 0, atol: float = 0) -> Check:
+    """Numbers or arrays agree: ``|value - expected| <= atol + rtol |expected|`` everywhere."""
+    if min(rtol, atol) < 0 or not 0 < rtol + atol < np.inf:
+        raise ValueError(f"{what}: state a positive tolerance, with rtol= or atol=.")
+    value, expected = _finite(what, value, expected)
+    gap = np.abs(value - expected)
+    passed = bool(np.all(gap <= atol + rtol * np.abs(expected)))
+    limits = [(rtol, " relative"), (atol, " absolute")]
+    tolerance = " plus ".join(_number(limit, ".2g") + kind for limit, kind in limits if limit)
+    if value.size == 1 and not np.iscomplexobj(gap * value * expected):
+        digits = 2 - np.log10(min(0.1, rtol + atol / (abs(expected.item()) or np.inf) or 1e-2))
+        spec = f".{min(int(digits), 8)}g"
+        found = f"{_number(value.item(), spec)} against {_number(expected.item(), spec)}"
+    else:
+        relative = not atol and bool(np.all(expected != 0))
+        worst = np.max(gap / np.abs(expected) if relative else gap)
+        # Rounding error differs between machines, and its digits mean nothing.
+        size = "below 10⁻¹²" if worst < 1e-12 else _number(worst, ".2g")
+        found = f"largest {'relative ' * relative}gap {size} over {value.size} values"
+    return Check(what, passed, f"{found}; tolerance {tolerance}")
+
+
+def agrees(what: str, estimate: Any, expected: Any, *, error: Any, sigmas: float = 4) -> Check:
+    """A stochastic estimate lies within ``sigmas`` standard errors of ``expected`` everywhere."""
+    estimate, expected, error = _finite(what, estimate, expected, error)
+    if np.any(error <= 0) or not 0 < sigmas < np.inf:
+        raise ValueError(f"{what}: standard errors and sigmas must be positive.")
+    worst = float(np.max(np.abs(estimate - expected) / error))
+    if estimate.size == 1 and not np.iscomplexobj(estimate * expected):
+        places = max(0, 1 - int(np.floor(np.log10(error.item()))))
+        spec = f".{places}f" if places <= 6 else ".3g"
+        shown = [_number(x.item(), spec) for x in (estimate, error, expected)]
+        found = "{} ± {} against {}: a gap of".format(*shown)
+    else:
+        found = f"over {estimate.size} values, a largest gap of"
+    return Check(what, worst <= sigmas, f"{found} {worst:.1f} standard errors; limit {sigmas:g}")
+
+
+def holds(what: str, condition: Any, detail: str = "") -> Check:
+    """A computed condition, or every one of an array of them, is true.
+
+    ``detail`` gives the measured numbers and the threshold.
+    """
+    if isinstance(condition, sympy.logic.boolalg.BooleanAtom):
+        condition = bool(condition)
+    truth = np.asarray(condition)
+    if truth.dtype != bool or truth.size == 0:
+        raise ValueError(f"{what}: the condition must be true or false, not {condition!r}.")
+    if not detail and truth.size > 1:
+        detail = f"true in {truth.sum()} of {truth.size} cases"
+    return Check(what, bool(truth.all()), detail)
+
+
+def _number(value: float, spec: str) -> str:
+    return typeset(value, spec)[0]
+
+
+def _finite(what: str, *values: Any) -> tuple[np.ndarray, ...]:
+    arrays = [np.asarray(value, dtype=complex) for value in values]
+    arrays = [array if array.imag.any() else array.real for array in arrays]
+    if not all(array.size and np.isfinite(array).all() for array in arrays):
+        raise ValueError(f"{what}: a value is missing or not finite, so nothing can be decided.")
+    return tuple(np.broadcast_arrays(*arrays))
+
+
+def _entries(side: Any) -> list[sympy.Expr]:
+    entries = sympy.flatten(side) if np.iterable(side) and not isinstance(side, str) else [side]
+    return [sympy.sympify(entry, strict=True) for entry in entries]
+
+
+def _differs_somewhere(difference: sympy.Expr) -> bool:
+    if difference.atoms(sympy.core.function.AppliedUndef):
+        return False
+    generator = random.Random(0)
+    symbols = sorted(difference.free_symbols, key=str)
+    # Floats in a formula leave rounding error, which is no counterexample.
+    threshold = 1e-9 if difference.has(sympy.Float) else 1e-30
+    for _ in range(5):
+        point = {symbol: _admissible_value(symbol, generator) for symbol in symbols}
+        value = difference.subs(point).evalf(50, chop=True)
+        if value.is_number and value.is_finite and value.is_real and abs(value) > threshold:
+            return True
+    return False
+
+
+def _admissible_value(symbol: sympy.Symbol, generator: random.Random) -> sympy.Rational:
+    value = sympy.Rational(generator.randint(11, 199), 1 if symbol.is_integer else 101)
+    return -value if symbol.is_nonpositive else value

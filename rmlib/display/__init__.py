@@ -1,0 +1,19 @@
+"""One look for figures, a few plots, and the explorer."""
+
+from rmlib.display.controls import Choice, Slider
+from rmlib.display.explorer import Explorer
+from rmlib.display.plots import plot_branches, plot_ellipse, plot_estimate, plot_paths
+from rmlib.display.style import COLORS, figure, use_style
+
+__all__ = [
+    "COLORS",
+    "Choice",
+    "Explorer",
+    "Slider",
+    "figure",
+    "plot_branches",
+    "plot_ellipse",
+    "plot_estimate",
+    "plot_paths",
+    "use_style",
+]
