@@ -15,6 +15,10 @@ DESKTOP, PHONE = 1280, 375
 _NAMES = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 _SLICE = 1500
+UNFOLD = """() => {
+  document.querySelectorAll("article details").forEach(details => details.open = true);
+  document.querySelectorAll("article .toggle-hidden .toggle-button").forEach(b => b.click());
+}"""
 
 
 def find_chromium() -> str | None:
@@ -54,12 +58,7 @@ def photograph(pages: list[Path], out: Path, *, dark: bool, phone: bool, unfold:
         for path in pages:
             visit(tab, path)
             if unfold:
-                tab.evaluate(
-                    "document.querySelectorAll('article details').forEach(d => d.open = true)"
-                )
-                tab.evaluate(
-                    "document.querySelectorAll('.toggle-hidden').forEach(d => d.classList.remove('toggle-hidden'))"
-                )
+                tab.evaluate(UNFOLD)
             _save_slices(tab, out, path.stem, phone=phone)
             for index, image in enumerate(tab.locator(".cell_output img[src*=_images]").all(), 1):
                 source = path.parent / str(image.get_attribute("src"))

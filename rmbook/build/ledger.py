@@ -20,7 +20,7 @@ def claim_box(claim: Claim) -> str:
         lists = ["As printed", *lists, "As corrected", _checks(claim.corrected)]
     blocks = [
         f"({claim.label})=\n:::::{{div}} claim verdict-{COUNT_NAMES[claim.verdict]}",
-        f":::{{div}} claim-head\n**{claim.title}**\n\n[{_badge(claim)}](#ledger)\n:::",
+        f":::{{div}} claim-head\n**{claim.title}**\n\n[{claim.verdict}](#the-ledger)\n:::",
         claim.statement,
         claim.correction and f"**Correction.** {claim.correction}",
         claim.note and f":::{{div}} claim-note\n{claim.note}\n:::",
