@@ -40,7 +40,7 @@ def predation(
     closure: str = "bernoulli",
     name: str | None = None,
 ) -> list[Channel]:
-    """The channels by which `predator` eats `prey` at the rate :math:`f`, with efficiency :math:`e`.
+    """The channels by which `predator` eats `prey` at rate :math:`f` with efficiency :math:`e`.
 
     Every closure adds :math:`(-f, ef)` to the drift and :math:`fM/\\Omega` to the diffusion:
 

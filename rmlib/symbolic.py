@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy import ImmutableMatrix
 
@@ -124,7 +125,7 @@ class Symbolic:
 
     @cached_property
     def cholesky(self) -> ImmutableMatrix:
-        """The lower-triangular factor :math:`L` of :math:`a = L L^\\top`, for :math:`a \\succ 0`."""
+        """The lower-triangular factor :math:`L` of :math:`a = L L^\\top`, if :math:`a \\succ 0`."""
         factor = ImmutableMatrix(self.diffusion.as_mutable().cholesky(hermitian=False))
         if factor.has(sympy.nan, sympy.zoo):
             raise ValueError(
@@ -173,7 +174,9 @@ def compile_entries(symbolic: Symbolic, entries: ImmutableMatrix) -> Callable[..
     symbols = (*symbolic.species, *symbolic.parameters, symbolic.size)
     # Users' names never reach the generated code.
     names = {symbol: sympy.Symbol(f"v{index}", real=True) for index, symbol in enumerate(symbols)}
-    renamed = [entry.xreplace(names) for entry in symbolic._expression(entries)]
-    return sympy.lambdify(
-        list(names.values()), renamed, [{"DiracDelta": lambda x, *_: 0 * x}, "numpy"], cse=True
-    )
+    # SymPy's own code for the derivatives of min, max and abs does not broadcast.
+    renamed = symbolic._expression(entries).xreplace(names)
+    renamed = renamed.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+    renamed = renamed.replace(sympy.Heaviside, sympy.Function("heaviside", real=True))
+    modules = [{"heaviside": np.heaviside}, "numpy"]
+    return sympy.lambdify(list(names.values()), list(renamed), modules, cse=True)

@@ -128,8 +128,8 @@ class WienerSource:
     --------
     >>> import rmlib
     >>> weather = rmlib.WienerSource("weather", {"r": "sigma"})
-    >>> model = rmlib.Model(["r"], {"sigma": 0.5}, drift_terms={"r": "-r"}, wiener_sources=[weather])
-    >>> model.diffusion([0.0])
+    >>> ou = rmlib.Model(["r"], {"sigma": 0.5}, drift_terms={"r": "-r"}, wiener_sources=[weather])
+    >>> ou.diffusion([0.0])
     array([[0.25]])
     """
 

@@ -26,7 +26,7 @@ class Spectrum(Estimate):
 def mean(
     result: xr.Dataset, *, species: Species = None, burn_in: float = 0, extinct: str = "raise"
 ) -> Estimate:
-    """Each species' mean over paths and times. The arguments are those of :func:`covariance`.
+    """Each species' mean over paths and times. Arguments as for :func:`covariance`.
 
     Examples
     --------
@@ -75,7 +75,7 @@ def covariance(
 def correlation(
     result: xr.Dataset, *, species: Species = None, burn_in: float = 0, extinct: str = "raise"
 ) -> Estimate:
-    """The matrix :math:`W_{ij}/\\sqrt{W_{ii}W_{jj}}`. The arguments are those of :func:`covariance`.
+    """The matrix :math:`W_{ij}/\\sqrt{W_{ii}W_{jj}}`. Arguments as for :func:`covariance`.
 
     Examples
     --------
@@ -93,7 +93,7 @@ def correlation(
 def coefficient_of_variation(
     result: xr.Dataset, *, species: Species = None, burn_in: float = 0, extinct: str = "raise"
 ) -> Estimate:
-    """Each species' :math:`\\sqrt{W_{ii}}/|\\bar x_i|`. The arguments are those of :func:`covariance`.
+    """Each species' :math:`\\sqrt{W_{ii}}/|\\bar x_i|`. Arguments as for :func:`covariance`.
 
     Examples
     --------
@@ -166,7 +166,7 @@ def psd(
 def coverage(
     result: xr.Dataset, ellipse: Any, *, burn_in: float = 0, extinct: str = "raise"
 ) -> Estimate:
-    """The fraction of samples inside an :class:`rmlib.Ellipse`; see :func:`covariance` for the rest.
+    """The fraction of samples inside an ellipse. Options as for :func:`covariance`.
 
     Examples
     --------

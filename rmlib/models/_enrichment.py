@@ -64,7 +64,7 @@ def bazykin(
     size: float | None = 1000,
     closure: str = "bernoulli",
 ) -> Model:
-    """:func:`rosenzweig_macarthur` with predators that also die of crowding, at :math:`\\delta P^2`.
+    """:func:`rosenzweig_macarthur` whose predators also die of crowding, at :math:`\\delta P^2`.
 
     Examples
     --------

@@ -134,15 +134,16 @@ def branches(
         raise ValueError(f"The conservation laws vary with {parameter}; call equilibria by value.")
     searched = [np.ones(len(model.species), dtype=bool)] if interior else faces(models[0])
 
-    traced, points = [], []
+    traced, points, reach = [], [], np.zeros(len(model.species) + 1)
     for face in searched:
         seeds = [(x, m.parameters[parameter]) for m in models for x in roots(m, face, conserved)]
         if not seeds:
             continue
         scale = np.quantile(np.abs([state for state, _ in seeds]), 0.85, axis=0)
-        curve = Curve(
-            model, parameter, (low, high), face, np.where(scale > 1e-30, scale, 1), conserved
-        )
+        # A signed variable at zero carries rounding noise, which is no scale.
+        scale[scale <= np.where(model._is_population, 0, 1e-9)] = 1
+        curve = Curve(model, parameter, (low, high), face, scale, conserved)
+        reach = np.maximum(reach, np.append(scale * face, high - low))
         paths: list[list[Array]] = []
         for seed in (curve.pack(*seed) for seed in seeds):
             if not any(curve.holds(path, seed) for path in paths):
@@ -152,12 +153,12 @@ def branches(
             traced.append((face, rows))
             points += found
 
-    points = _distinct(sorted(points, key=lambda point: point.value), high - low)
+    points = _distinct(sorted(points, key=lambda point: point.value), reach)
     result = []
     for face, rows in traced:
         for end in (0, -1):
             # A branch that leaves its face ends just short of the crossing; take it all the way.
-            rows[end] = next((p for p in points if _coincide(p, rows[end], high - low)), rows[end])
+            rows[end] = next((p for p in points if _coincide(p, rows[end], reach)), rows[end])
         eigenvalues = np.array([row.eigenvalues for row in rows])
         regular = np.array([not row.kind for row in rows])
         result.append(
@@ -228,17 +229,17 @@ def _has_imaginary_pair(values: Spectrum) -> bool:
     return bool(np.any(np.abs(values.real) < 1e-6 * np.abs(values.imag)))
 
 
-def _coincide(one: Bifurcation, other: Bifurcation, width: float) -> bool:
-    distance = np.abs(one.state - other.state).max()
-    same_state = distance <= 1e-6 * (np.abs(one.state).max() or 1)
-    return bool(same_state and abs(one.value - other.value) <= 1e-6 * width)
+def _coincide(one: Bifurcation, other: Bifurcation, reach: Array) -> bool:
+    """Whether two points are one, on a diagram whose species and parameter span `reach`."""
+    distance = np.append(one.state - other.state, one.value - other.value)
+    return bool(np.all(np.abs(distance) <= 1e-6 * reach))
 
 
-def _distinct(points: list[Bifurcation], width: float) -> list[Bifurcation]:
+def _distinct(points: list[Bifurcation], reach: Array) -> list[Bifurcation]:
     """A crossing is met once on each of its branches; at a pitchfork, one of them turns."""
     kept: list[Bifurcation] = []
     for point in points:
-        twin = next((i for i, other in enumerate(kept) if _coincide(other, point, width)), None)
+        twin = next((i for i, other in enumerate(kept) if _coincide(other, point, reach)), None)
         if twin is None or (point.kind == "hopf") != (kept[twin].kind == "hopf"):
             kept.append(point)
         elif point.kind == "transcritical":

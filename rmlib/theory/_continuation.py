@@ -16,7 +16,7 @@ _FAR = 1e4
 
 
 class Curve:
-    """Solutions y of b = 0, where y is the present variables and the parameter, scaled to about 1."""
+    """Solutions of b = 0 in y: the present variables and the parameter, scaled to about 1."""
 
     def __init__(
         self,

@@ -36,7 +36,7 @@ class Ellipse:
 
     @property
     def angle(self) -> float:
-        """From the first species' axis to the major axis, in radians in :math:`(-\\pi/2, \\pi/2]`."""
+        """Radians from the first species' axis to the major axis, in :math:`(-\\pi/2, \\pi/2]`."""
         self._require_plane()
         x, y = self.directions[:, 0]
         return float(np.arctan(y / x)) if x else np.pi / 2

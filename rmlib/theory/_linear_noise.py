@@ -24,7 +24,7 @@ class Peak(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearNoise:
-    """The Ornstein-Uhlenbeck process that approximates :math:`y = x - x^*`; see :func:`linear_noise`.
+    """The Ornstein-Uhlenbeck process for :math:`y = x - x^*`; see :func:`linear_noise`.
 
     Attributes
     ----------
@@ -92,7 +92,7 @@ class LinearNoise:
         response = (
             basis @ np.linalg.inv(1j * frequencies * np.eye(len(jacobian)) - jacobian) @ basis.T
         )
-        return response @ self.diffusion @ response.conj().swapaxes(-1, -2)
+        return np.asarray(response @ self.diffusion @ response.conj().mT, dtype=complex)
 
     def peak(self, species: str) -> Peak:
         """The highest point of one species' spectrum; at frequency 0 if there is no resonance."""
@@ -121,7 +121,7 @@ class LinearNoise:
         return np.abs(pair[..., 0, 1]) ** 2 / (pair[..., 0, 0].real * pair[..., 1, 1].real)
 
     def phase(self, omega: ArrayLike, *, species: Sequence[str] | None = None) -> Array:
-        """:math:`\\arg S_{ab}`: the angle, in radians, by which the first species leads the second."""
+        """:math:`\\arg S_{ab}`: the radians by which the first species leads the second."""
         return np.angle(self._pair_spectrum(omega, species)[..., 0, 1])
 
     def ellipse(

@@ -54,7 +54,7 @@ def roots(model: Model, present: Mask, conserved: Conservation) -> list[Array]:
     count, dimension = 32 * (1 + int(present.sum())), len(present)
     random = np.random.default_rng(0)
     # Most starts are near 1; the rest cover counts and trace concentrations alike.
-    centre = np.where(np.arange(count) % 4 < 2, -0.3, random.uniform(-7, 8, count))
+    centre = np.where(np.arange(count) % 4 < 2, -0.3, random.uniform(-10, 10, count))
     starts = 10 ** (centre[:, None] + random.uniform(-1.7, 1.7, (count, dimension)))
     starts[~model._is_population & (random.random(starts.shape) < 0.3)] *= -1
     found, singular = newton(model, starts * present, present, conserved)
