@@ -4,6 +4,7 @@ from importlib.metadata import version as _version
 
 from rmlib import closures, estimate, models
 from rmlib.model import Model
+from rmlib.simulation import cle, ode, ssa
 from rmlib.terms import Channel, WienerSource
 from rmlib.theory._branches import Bifurcation, Branch, BranchDiagram, branches
 from rmlib.theory._ellipse import Ellipse
@@ -23,9 +24,12 @@ __all__ = [
     "Model",
     "WienerSource",
     "branches",
+    "cle",
     "closures",
     "equilibria",
     "estimate",
     "linear_noise",
     "models",
+    "ode",
+    "ssa",
 ]

@@ -1,0 +1,196 @@
+"""Many paths of a stochastic model: in lanes, on threads, and through an executor."""
+
+import ctypes
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
+from typing import Any, NoReturn
+
+import numpy as np
+import sympy
+
+from rmlib.model import Array, Model
+from rmlib.simulation import layout as row
+from rmlib.simulation import native
+from rmlib.simulation.lanes import STRIDE, Trace
+from rmlib.simulation.steps import Direct, Heun, Scheme, seed_path
+from rmlib.simulation.study import POLL_SECONDS, Paths, check_rates
+from rmlib.symbolic import Symbolic
+
+_STEPS_PER_CALL = 1024  # between two looks at Ctrl-C and the budget
+_Driver = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 10, *[ctypes.c_int64] * 10)
+
+
+def _widths() -> tuple[int, ...]:
+    """Lanes of each kernel. Several vectors in step hide each other's latency."""
+    return (2, 8, 32) if "+avx512f" in native.processor()[1] else (2, 4, 16)
+
+
+@lru_cache(maxsize=256)
+def _scheme(kind: type[Scheme], symbolic: Symbolic, demographic: bool) -> Scheme:
+    return kind(symbolic, demographic)
+
+
+@lru_cache(maxsize=1024)
+def _stepper(scheme: Scheme, width: int) -> int:
+    return native.kernel_address(Trace(width).repeat(scheme.step, _STEPS_PER_CALL))
+
+
+@lru_cache(maxsize=256)
+def _for_one_lane(body: Callable[[Trace], None]) -> int:
+    return native.kernel_address(Trace(1).once(body))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Some of a run's jobs, which are numbered by model and then by path."""
+
+    models: list[Model]
+    starts: Array  # a row a model: counts for ssa, densities for cle
+    jobs: range
+    n_paths: int
+    times: Array
+    seed: int
+    freeze: bool
+    budget: float
+    threads: int
+    dt: float | None = None  # None for ssa
+    floor: float = 0.0
+    # The counters of the parts that run in this process, so that all can be stopped at once.
+    running: list[Any] = field(default_factory=list)
+
+    def parts(self) -> Iterator[tuple[int, "Ensemble"]]:
+        """Tasks for an executor: enough to balance, yet with full lanes and modest results."""
+        modest = 2**22 // (len(self.times) * self.starts.shape[1]) + 1
+        length = min(max(STRIDE * self.threads, -(-len(self.jobs) // 128)), modest)
+        for first in self.jobs[::length]:
+            value, path = divmod(first, self.n_paths)
+            jobs = range(path, path + min(length, self.jobs.stop - first))
+            values = slice(value, value + jobs[-1] // self.n_paths + 1)
+            yield (
+                first,
+                replace(self, models=self.models[values], starts=self.starts[values], jobs=jobs),
+            )
+
+    def stop(self) -> None:
+        for shared in self.running:
+            shared[row.STOP] = 1
+
+    def run(self, report: Callable[[float], None] = lambda done: None) -> Paths:
+        """Simulate the jobs, and now and then report how many are done."""
+        model, n_jobs, clocks = self.models[0], len(self.jobs), self._clocks()
+        scheme = _scheme(Heun if self.dt else Direct, model.symbolic, model.size is not None)
+        n_lanes = min(-(-n_jobs // self.threads), _widths()[-1])
+        with native.LOCK:
+            widths = [min(w for w in _widths() if w >= active) for active in range(n_lanes + 1)]
+            kernels = np.array([_stepper(scheme, width) for width in widths], dtype=np.int64)
+            off_grid = isinstance(scheme, Heun) and (clocks % 1).any()
+            between = _for_one_lane(scheme.between) if off_grid else 0  # type: ignore[attr-defined]
+            seeder, driver = _for_one_lane(seed_path), _Driver(native.driver_address())
+        columns, shared = self._columns(scheme), np.zeros(4, np.int64)
+        paths = Paths.empty(scheme.dimension, n_jobs, len(clocks))
+        limits = np.array([self.budget, np.inf if self.dt else 2.0**53])
+        is_population = model._is_population.astype(np.int64)
+
+        def drive(work: Array) -> None:
+            arrays = (shared, work, kernels, columns, is_population, clocks, paths.states)
+            failed = driver(
+                *(
+                    array.ctypes.data
+                    for array in (*arrays, paths.extinction_time, paths.extinct, limits)
+                ),
+                *(seeder, between, self.jobs.start, n_jobs, self.n_paths, len(clocks)),
+                *(scheme.dimension, len(work), n_lanes, self.freeze),
+            )
+            if failed:
+                shared[row.STOP] = 1
+                self._explain(work[:, failed - 1])
+
+        spaces = [_workspace(columns.shape[1]) for _ in range(min(self.threads, n_jobs))]
+        self.running.append(shared)
+        with ThreadPoolExecutor(len(spaces)) as pool:
+            try:
+                futures = [pool.submit(drive, work) for work in spaces]
+                while wait(futures, POLL_SECONDS).not_done:
+                    # Idle lanes run on unseen; only the first ones can be in use.
+                    now = np.concatenate([work[row.CLOCK, :n_lanes] for work in spaces])
+                    in_flight = min(shared[row.NEXT_JOB], n_jobs) - shared[row.FINISHED]
+                    share = np.fmin(now / (clocks[-1] or 1), 1).mean()
+                    report(shared[row.FINISHED] + in_flight * share)
+            finally:
+                shared[row.STOP] = 1
+        for future in futures:
+            future.result()
+        if shared[row.FINISHED] < n_jobs:
+            raise RuntimeError("The run was stopped before its end.")
+        paths.extinction_time *= self.dt or 1
+        paths.steps = int(shared[row.TOTAL_STEPS])
+        return paths
+
+    def _clocks(self) -> Array:
+        if self.dt is None:
+            return self.times
+        steps = self.times / self.dt
+        whole = np.round(steps)
+        return np.where(abs(steps - whole) <= 1e-13 * whole, whole, steps)
+
+    def _columns(self, scheme: Scheme) -> Array:
+        """For each model, the column of the workspace with which its paths start."""
+        first_constant = row.STATE + 3 * scheme.dimension
+        columns = np.zeros((len(self.models), first_constant + len(scheme.constants)))
+        key = np.random.SeedSequence(self.seed).generate_state(4, np.uint64)
+        columns.view(np.uint64)[:, row.STREAM : row.STREAM + 4] = key
+        columns[:, row.STATE : row.STATE + scheme.dimension] = self.starts
+        columns[:, row.FLAG] = 1
+        columns[:, row.WATCH] = row.LESS_THAN_ZERO if self.floor else row.ZERO_OR_LESS
+        columns[:, row.DT], columns[:, row.FLOOR] = self.dt or 0, self.floor
+        constants = sympy.ImmutableMatrix(list(scheme.constants))
+        for column, model, start in zip(columns, self.models, self.starts, strict=True):
+            column[row.UNIT] = 1 if self.dt else model.size
+            column[first_constant:] = model.numeric(constants)(start).ravel()
+        return columns
+
+    def _explain(self, column: Array) -> NoReturn:
+        """Raise the error that a failed path's column of the workspace tells of."""
+        value, path = divmod(self.jobs.start + int(column[row.JOB]), self.n_paths)
+        model, why = self.models[value], column[row.FLAG]
+        after, before = column[row.STATE :][: 2 * len(model.species)].reshape(2, -1)
+        state, time = before / column[row.UNIT], column[row.CLOCK] * (self.dt or 1)
+        place = f"{model._describe(state)} (path {path}, seed {self.seed}, {model.parameters})"
+        if why == row.OVER_BUDGET:
+            raise RuntimeError(
+                f"A path used up its budget of max_events={self.budget:.6g} by time {time:.6g}, at "
+                f"{place}. The population may be exploding. If not, raise max_events, or use cle."
+            )
+        if why == row.BELOW_ZERO:
+            same_jump = after - before == model.stoichiometry.T
+            rates = model.numeric(model.symbolic.rates)(state)[:, 0]
+            channel = model.channels[int(np.argmax(rates * same_jump.all(axis=1)))]
+            raise ValueError(
+                f"Channel {channel.name!r} would take {model.species[np.argmax(after < 0)]} below "
+                f"zero at time {time:.6g}, from {place}. Its rate, {channel.rate}, must vanish "
+                "when too few are left to remove."
+            )
+        if abs(state).max() < 1e100:
+            check_rates(model, state, place, tolerance=0)
+        if self.dt is None:
+            raise RuntimeError(
+                f"A count passed 2^53 or the total rate overflowed near {place}. The population is "
+                "exploding, or too large to count: use cle or ode."
+            )
+        raise RuntimeError(
+            f"The state is not finite by time {time:.6g}, one step after {place}. The population "
+            f"is exploding, a formula is undefined near there, or dt={self.dt:g} is too large."
+        )
+
+
+def _workspace(n_rows: int) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    room = np.zeros((n_rows + 2) * STRIDE)
+    return room[-room.ctypes.data % 128 // 8 :][: n_rows * STRIDE].reshape(n_rows, STRIDE)

@@ -1,0 +1,154 @@
+"""Arithmetic on several paths at once, recorded as LLVM vector instructions.
+
+A step of a simulator is an ordinary Python function of `Lanes`. Calling it once, on a `Trace`,
+writes its code. Every operation acts on each lane alone and none is reordered, so a path gets the
+same bits at any width.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+STRIDE = 32  # lanes in a row of the workspace, which holds a path in each column
+_REAL, _WORD = ir.DoubleType(), ir.IntType(64)
+
+
+def _operator(on_reals: str, on_words: str, reflected: bool = False) -> Callable[..., "Lanes"]:
+    def apply(self: "Lanes", other: "Lanes | float") -> "Lanes":
+        operands = [self.value, self.like(other).value]
+        emit = getattr(self.trace.builder, on_reals if self.is_real else on_words)
+        return Lanes(self.trace, emit(*(operands[::-1] if reflected else operands)))
+
+    return apply
+
+
+def _comparison(sign: str) -> Callable[..., "Lanes"]:
+    def apply(self: "Lanes", other: "Lanes | float") -> "Lanes":
+        builder = self.trace.builder
+        emit = builder.fcmp_ordered if self.is_real else builder.icmp_signed
+        return Lanes(self.trace, emit(sign, self.value, self.like(other).value))
+
+    return apply
+
+
+class Lanes:
+    """A double, a 64-bit word or a truth value for each path. Comparisons with NaN are false."""
+
+    def __init__(self, trace: "Trace", value: ir.Value) -> None:
+        self.trace, self.value = trace, value
+        self.is_real = value.type.element == _REAL
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", reflected=True)
+    __truediv__, __rtruediv__ = _operator("fdiv", ""), _operator("fdiv", "", reflected=True)
+    __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
+    __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
+
+    def __invert__(self) -> "Lanes":
+        return self ^ 1
+
+    def __abs__(self) -> "Lanes":
+        return self.intrinsic("fabs")
+
+    def like(self, other: "Lanes | float") -> "Lanes":
+        """`other` as lanes of this kind."""
+        if isinstance(other, Lanes):
+            return other
+        number = float(other) if self.is_real else other
+        return Lanes(self.trace, ir.Constant(self.value.type, [number] * self.trace.width))
+
+    def reinterpret(self) -> "Lanes":
+        """The same bits: of doubles as words, of words as doubles."""
+        kind = self.trace.vector(_WORD if self.is_real else _REAL)
+        return Lanes(self.trace, self.trace.builder.bitcast(self.value, kind))
+
+    def intrinsic(self, name: str, *others: "Lanes | float") -> "Lanes":
+        """One of LLVM's own functions of doubles, such as sqrt or fmuladd."""
+        values = [self.value, *(self.like(other).value for other in others)]
+        return Lanes(self.trace, self.trace.call(f"llvm.{name}.v{self.trace.width}f64", *values))
+
+    def each(self, name: str) -> "Lanes":
+        """A function of the C library, called lane by lane."""
+        builder, result = self.trace.builder, self.value
+        for lane in map(_WORD, range(self.trace.width)):
+            value = self.trace.call(name, builder.extract_element(self.value, lane))
+            result = builder.insert_element(result, value, lane)
+        return Lanes(self.trace, result)
+
+
+def where(condition: Lanes, if_true: Lanes | float, if_false: Lanes | float) -> Lanes:
+    """A choice of doubles in each lane, without a branch."""
+    trace = condition.trace
+    values = (trace.real(if_true).value, trace.real(if_false).value)
+    return Lanes(trace, trace.builder.select(condition.value, *values))
+
+
+class Trace:
+    """The code of one function ``int64 kernel(double *workspace, int64 argument)``."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.module = ir.Module()
+        signature = ir.FunctionType(_WORD, [_REAL.as_pointer(), _WORD])
+        self.function = ir.Function(self.module, signature, "kernel")
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+
+    def vector(self, element: ir.Type) -> ir.VectorType:
+        return ir.VectorType(element, self.width)
+
+    def real(self, number: Lanes | float) -> Lanes:
+        return Lanes(self, self.vector(_REAL)(None)).like(number)
+
+    def argument(self) -> Lanes:
+        """The function's integer argument, in every lane."""
+        value = self.vector(_WORD)(None)
+        for lane in range(self.width):
+            value = self.builder.insert_element(value, self.function.args[1], _WORD(lane))
+        return Lanes(self, value)
+
+    def call(self, name: str, *values: ir.Value) -> ir.Value:
+        signature = ir.FunctionType(values[0].type, [value.type for value in values])
+        function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
+        return self.builder.call(function, values)
+
+    def _row(self, row: int) -> Any:
+        first = self.builder.gep(self.function.args[0], [_WORD(row * STRIDE)], inbounds=True)
+        return self.builder.bitcast(first, self.vector(_REAL).as_pointer())
+
+    def __getitem__(self, row: int) -> Lanes:
+        return Lanes(self, self.builder.load(self._row(row), align=8))
+
+    def __setitem__(self, row: int, lanes: Lanes) -> None:
+        self.builder.store(lanes.value, self._row(row), align=8)
+
+    def once(self, body: Callable[["Trace"], None]) -> str:
+        """The code that runs `body` once."""
+        body(self)
+        self.builder.ret(_WORD(1))
+        return str(self.module)
+
+    def repeat(self, step: Callable[["Trace"], Lanes], limit: int) -> str:
+        """The code that repeats `step`, at most `limit` times, and returns how often it did.
+
+        It stops when the step returns true in one of the first ``argument`` lanes.
+        """
+        builder, entry = self.builder, self.builder.block
+        in_use = self.argument() > Lanes(self, self.vector(_WORD)(list(range(self.width))))
+        loop, end = self.function.append_basic_block(), self.function.append_basic_block()
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        done = builder.phi(_WORD)
+        flags = builder.bitcast((step(self) & in_use).value, ir.IntType(self.width))
+        count = builder.add(done, _WORD(1))
+        done.add_incoming(_WORD(0), entry)
+        done.add_incoming(count, loop)
+        flagged = builder.icmp_unsigned("!=", flags, flags.type(0))
+        builder.cbranch(
+            builder.or_(flagged, builder.icmp_signed("==", count, _WORD(limit))), end, loop
+        )
+        builder.position_at_end(end)
+        builder.ret(count)
+        return str(self.module)
