@@ -13,6 +13,11 @@ parse:
 
 bibtex_bibfiles: [book/references.bib]
 
+html:
+  extra_footer: >-
+    An independent reproduction, written by AI models. It is not the work of the papers' authors.
+    © 2026 The rmlib project, MIT licence.
+
 repository:
   url: ""
 
@@ -22,6 +27,7 @@ latex:
 sphinx:
   extra_extensions:
     - sphinx.ext.autodoc
+    - sphinx.ext.autosummary
     - sphinx.ext.napoleon
     - sphinx_proof
     - sphinx_exercise
@@ -41,8 +47,20 @@ sphinx:
     math_numfig: true
     bibtex_reference_style: author_year
     bibtex_default_style: plain
+    autosummary_generate: false
+    autodoc_typehints: none
+    autodoc_member_order: bysource
+    autodoc_preserve_defaults: true
+    napoleon_use_ivar: true
+    napoleon_use_rtype: false
+    default_role: literal
+    toc_object_entries_show_parents: hide
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    html_js_files: [book.js]
+    html_use_index: false
     html_theme_options:
       navbar_persistent: []
       use_fullscreen_button: false
+      logo: { text: Noise in Predator–Prey Dynamics, alt_text: "" }
+      footer_content_items: [extra-footer.html]

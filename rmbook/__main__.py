@@ -1,12 +1,14 @@
 """The command line: ``python -m rmbook``, run at the root of the repository."""
 
 import argparse
+import os
 import sys
 import time
 from pathlib import Path
 
-from rmbook.build import site
+from rmbook.build import site, upkeep
 from rmbook.build.pages import BookError
+from rmbook.build.results import Results
 
 
 def _build(_: argparse.Namespace) -> None:
@@ -33,10 +35,34 @@ def _preview(options: argparse.Namespace) -> None:
         print(*sorted((out / "shots").iterdir()), sep="\n")
 
 
+def _readme(_: argparse.Namespace) -> None:
+    readme, results = Path("README.md"), Results(upkeep.book_outputs(Path.cwd()))
+    readme.write_text(upkeep.with_current_numbers(readme.read_text("utf-8"), results), "utf-8")
+
+
+def _repeat(_: argparse.Namespace) -> None:
+    upkeep.check_repeatable(Path.cwd())
+
+
+def _lab(options: argparse.Namespace) -> None:
+    from jupyterlab.labapp import LabApp
+
+    # The settings there make JupyterLab open Markdown pages as notebooks.
+    paths = [str(Path.cwd() / ".jupyter"), os.environ.get("JUPYTER_CONFIG_PATH", "")]
+    os.environ["JUPYTER_CONFIG_PATH"] = os.pathsep.join(filter(None, paths))
+    LabApp.launch_instance(["--LabApp.default_url=/lab/tree/book", *options.others])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m rmbook", description="Builds the book.")
     commands = parser.add_subparsers(required=True, metavar="command")
-    commands.add_parser("build", help="build the whole book").set_defaults(run=_build)
+    for name, run, text in [
+        ("build", _build, "build the whole book"),
+        ("lab", _lab, "open the chapters in JupyterLab, which gets any further options"),
+        ("readme", _readme, "bring the README's computed numbers up to date"),
+        ("repeat", _repeat, "check that a second run gives the same outputs"),
+    ]:
+        commands.add_parser(name, help=text).set_defaults(run=run)
     preview = commands.add_parser("preview", help="build only some pages")
     preview.set_defaults(run=_preview)
     preview.add_argument("pages", nargs="+", type=Path, help="such as book/geometry/spectra.md")
@@ -49,7 +75,10 @@ def main() -> None:
         "--unfold": "take the shots with everything unfolded",
     }.items():
         preview.add_argument(flag, action="store_true", help=text)
-    options = parser.parse_args()
+    options, others = parser.parse_known_args()
+    options.others = others
+    if others and options.run is not _lab:
+        parser.error(f"unrecognized arguments: {' '.join(others)}")
     if not Path("_config.yml").is_file():
         parser.error("run this at the root of the repository, beside _config.yml")
     try:

@@ -9,9 +9,10 @@ from nbformat import NotebookNode
 from rmbook import claims, numbers
 from rmbook.build.ledger import claim_box, ledger
 from rmbook.build.pages import BookError, Page
+from rmbook.build.reference import reference
 from rmbook.build.results import Results, payload
 
-LEDGER_MARK = "<!-- ledger -->"
+LEDGER_MARK, REFERENCE_MARK = "<!-- ledger -->", "<!-- reference -->"
 
 
 def filled_cells(page: Page, results: Results) -> Iterator[tuple[int, NotebookNode]]:
@@ -38,16 +39,26 @@ def for_sphinx(page: Page, results: Results) -> NotebookNode:
             records = [record for out in cell.outputs if (record := payload(out, claims.MIME))]
             cell.outputs = [out for out in cell.outputs if not payload(out, claims.MIME)]
             _describe(cell, f"{page.name}.md:{line}", has_claims=bool(records))
+            _keep_place(cell)
             boxes = [claim_box(claims.Claim.from_record(record)) for record in records]
             cells += [(line, nbformat.v4.new_markdown_cell(box)) for box in boxes]
         elif LEDGER_MARK in cell.source:
             cell.source = cell.source.replace(LEDGER_MARK, ledger(results))
+        elif REFERENCE_MARK in cell.source:
+            cell.source = cell.source.replace(REFERENCE_MARK, reference())
     metadata = {**page.notebook.metadata, "source_map": [line for line, _ in cells]}
     if page.code:
         metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
     return nbformat.v4.new_notebook(
         cells=[cell for _, cell in cells], metadata=nbformat.from_dict(metadata)
     )
+
+
+def _keep_place(cell: NotebookNode) -> None:
+    """Leave an empty element for a removed cell: the downloaded notebook finds its place by it."""
+    tags = set(cell.metadata.get("tags", []))
+    if "remove-cell" in tags or {"remove-input", "remove-output"} <= tags:
+        cell.metadata["tags"], cell.outputs = ["remove-input"], []
 
 
 def _describe(cell: NotebookNode, where: str, *, has_claims: bool) -> None:

@@ -92,14 +92,6 @@ def execute_pages(
     return {name: record["outputs"] for name, record in kept.items()}
 
 
-def kept_outputs(cache: Path) -> dict[str, Outputs]:
-    """The outputs in a cache, by page."""
-    return {
-        path.relative_to(cache).with_suffix("").as_posix(): json.loads(path.read_bytes())["outputs"]
-        for path in sorted(cache.rglob("*.json"))
-    }
-
-
 def library_fingerprint() -> str:
     """A hash of everything but a page's own code that its outputs depend on."""
     # The folders' names hold the versions, and listing them is far quicker than parsing.

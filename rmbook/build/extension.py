@@ -1,7 +1,5 @@
 """The Sphinx extension that _config.yml loads: it executes the pages and hands them over."""
 
-import importlib.metadata
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +8,11 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 
 from rmbook.build.assemble import for_sphinx
+from rmbook.build.assets import write_assets
+from rmbook.build.download import plain_notebook
 from rmbook.build.execute import execute_pages
 from rmbook.build.pages import Page
 from rmbook.build.results import Results
-
-# Math and fonts come from installed packages, so that a page asks nothing of the network.
-_SERIF = "fontpkg_source_serif_4"
-PACKAGED_ASSETS = {
-    "tex-svg-full.js": (
-        "sphinx-mathjax-offline",
-        "sphinx-mathjax-offline/static/mathjax/tex-svg-full.js",
-    ),
-    "serif.ttf": (_SERIF, f"{_SERIF}/files/SourceSerif4[opsz,wght].ttf"),
-    "serif-italic.ttf": (_SERIF, f"{_SERIF}/files/SourceSerif4-Italic[opsz,wght].ttf"),
-    "serif-license.txt": (_SERIF, f"{_SERIF}/LICENSE"),
-    "sans.ttf": ("fontpkg_source_sans_3", "fontpkg_source_sans_3/files/SourceSans3[wght].ttf"),
-    "sans-license.txt": ("fontpkg_source_sans_3", "fontpkg_source_sans_3/LICENSE"),
-    "mono.ttf": (
-        "fontpkg_source_code_pro",
-        "fontpkg_source_code_pro/files/SourceCodePro[wght].ttf",
-    ),
-    "mono-license.txt": ("fontpkg_source_code_pro", "fontpkg_source_code_pro/LICENSE"),
-}
 
 
 class Book:
@@ -40,15 +21,19 @@ class Book:
     pages: dict[str, Page]
     results: Results
 
-    def select_pages(self, app: Sphinx, config: Config) -> None:
+    def configure(self, app: Sphinx, config: Config) -> None:
         names = [name.removesuffix(".md") for name in config.external_site_map]
         self.pages = {name: Page(Path(app.srcdir), name) for name in names}
         config.include_patterns = [f"{name}.md" for name in names]
+        assets = Path(app.outdir).parent / "assets"
+        write_assets(assets)
+        config.html_static_path = [*config.html_static_path, str(assets)]
+        config.html_logo = config.html_favicon = str(assets / "logo.svg")
 
     def execute(self, app: Sphinx) -> None:
         outputs = execute_pages(
             list(self.pages.values()),
-            Path(app.srcdir, app.config.rmbook_cache),
+            Path(app.srcdir, "_build", "executed"),
             jobs=app.config.rmbook_jobs,
             any_library=app.config.rmbook_any_library,
         )
@@ -61,22 +46,35 @@ class Book:
     def read(self, _: Sphinx, name: str, source: list[str]) -> None:
         source[0] = nbformat.writes(for_sphinx(self.pages[name], self.results))
 
-    def finish(self, app: Sphinx, error: Exception | None) -> None:
-        if error is None and app.builder.format == "html":
-            for name, (package, path) in PACKAGED_ASSETS.items():
-                source = importlib.metadata.distribution(package).locate_file(path)
-                shutil.copy(str(source), Path(app.outdir, "_static", name))
+    def offer_notebook(self, app: Sphinx, name: str, _: str, context: dict, __: Any) -> None:
+        if name in self.pages and self.pages[name].code:
+            page, title = self.pages[name], app.config.html_title
+            path = Path(app.outdir, "_sources", f"{name}.ipynb")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            nbformat.write(plain_notebook(page, self.results, context["body"], title), path)
+            context["ipynb_source"] = f"{name}.ipynb"
+
+
+def drop_thebe(_: Sphinx, __: str, ___: str, context: dict, ____: Any) -> None:
+    """Jupyter Book always adds Thebe's loader, twice, which is an error in the browser."""
+    context["script_files"][:] = [
+        script
+        for script in context["script_files"]
+        if "thebe" not in f"{script.filename} {script.attributes.get('body')}"
+    ]
 
 
 def setup(app: Sphinx) -> dict[str, Any]:
-    app.add_config_value("rmbook_cache", "_build/executed", "")
     app.add_config_value("rmbook_jobs", 0, "")
     app.add_config_value("rmbook_partial", False, "")
     app.add_config_value("rmbook_any_library", False, "")
     book = Book()
-    app.connect("config-inited", book.select_pages, priority=950)
+    # After the table of contents is parsed, at 900.
+    app.connect("config-inited", book.configure, priority=950)
     app.connect("builder-inited", book.execute)
     app.connect("env-get-outdated", book.outdated)
     app.connect("source-read", book.read)
-    app.connect("build-finished", book.finish)
+    # Before the theme makes its buttons, at 500.
+    app.connect("html-page-context", book.offer_notebook, priority=400)
+    app.connect("html-page-context", drop_thebe, priority=900)
     return {"parallel_read_safe": True}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from myst_nb.core.read import read_myst_markdown_notebook
 from nbformat import NotebookNode
+from sphinx_external_toc.parsing import parse_toc_yaml
 
 
 class BookError(Exception):
@@ -32,3 +33,7 @@ class Page:
         """The line number and source of each code cell."""
         cells = zip(self.notebook.metadata.source_map, self.notebook.cells, strict=True)
         return [(line, cell.source) for line, cell in cells if cell.cell_type == "code"]
+
+
+def book_pages(root: Path) -> list[Page]:
+    return [Page(root, name.removesuffix(".md")) for name in parse_toc_yaml(root / "_toc.yml")]

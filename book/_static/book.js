@@ -1,0 +1,31 @@
+// Inline math cannot wrap, so a formula wider than its line gets a box that scrolls.
+function boxWideMath() {
+  for (const span of document.querySelectorAll("article span.math")) {
+    const formula = span.querySelector("svg");
+    const line = span.closest("p, li, dd, div");
+    if (formula && !span.closest("table")) {
+      span.classList.toggle("wide", formula.getBoundingClientRect().width > line.clientWidth);
+    }
+  }
+}
+
+// A figure links to its full-size picture, which helps on a phone.
+function linkFigures() {
+  for (const image of document.querySelectorAll(".cell_output img[src*='_images']")) {
+    const link = image.closest("a") ?? document.createElement("a");
+    link.href = image.src;
+    if (!link.contains(image)) {
+      image.replaceWith(link);
+      link.append(image);
+    }
+  }
+}
+
+document.addEventListener("DOMContentLoaded", () => {
+  linkFigures();
+  window.MathJax?.startup?.promise.then(boxWideMath);
+  window.addEventListener("resize", boxWideMath);
+  for (const event of ["toggle", "click"]) {
+    document.addEventListener(event, () => requestAnimationFrame(boxWideMath), true);
+  }
+});

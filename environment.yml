@@ -1,0 +1,191 @@
+# The versions of uv.lock, for conda and Binder. `make lock` writes the list.
+#   conda env create -f environment.yml && conda activate rmlib && python -m rmbook build
+name: rmlib
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - -e .
+      - accessible-pygments==0.0.5
+      - alabaster==0.7.16
+      - anyio==4.16.0
+      - appnope==1.0.0 ; sys_platform == 'darwin'
+      - argon2-cffi==25.1.0
+      - argon2-cffi-bindings==26.2.0
+      - arrow==1.4.0
+      - asttokens==3.0.2
+      - async-lru==2.5.0
+      - attrs==26.1.0
+      - babel==2.19.0
+      - beautifulsoup4==4.15.0
+      - certifi==2026.10.19.post1
+      - cffi==2.1.1
+      - charset-normalizer==3.5.3
+      - click==8.5.1
+      - cloudpickle==3.1.3
+      - colorama==0.4.6 ; sys_platform == 'win32'
+      - comm==0.2.3
+      - contourpy==1.3.3 ; python_full_version < '3.12'
+      - contourpy==1.4.0 ; python_full_version >= '3.12'
+      - cycler==0.12.1
+      - dask==2026.11.0
+      - debugpy==1.8.23
+      - defusedxml==0.7.1
+      - distributed==2026.11.0
+      - docutils==0.21.2
+      - executing==2.3.0
+      - fastjsonschema==2.22.3
+      - fontpkg==0.2.2
+      - fontpkg-source-code-pro==1.26
+      - fontpkg-source-sans-3==3.52
+      - fontpkg-source-serif-4==4.4
+      - fonttools==4.69.1
+      - fqdn==1.6.0
+      - fsspec==2026.9.0
+      - h11==0.16.0 ; sys_platform != 'emscripten'
+      - httpcore2==2.18.1 ; sys_platform != 'emscripten'
+      - httpx2==2.18.1
+      - httpx2-jsfetch==1.0 ; python_full_version >= '3.12' and sys_platform == 'emscripten'
+      - idna==3.22
+      - imagesize==2.0.1
+      - importlib-metadata==10.2.0
+      - ipykernel==7.4.0
+      - ipython==9.19.1
+      - ipython-pygments-lexers==1.2.0
+      - ipywidgets==8.1.9
+      - isoduration==20.11.0
+      - jedi==0.20.2
+      - jinja2==3.1.6
+      - json5==0.17.3
+      - jsonpointer==3.12
+      - jsonschema==4.26.0
+      - jsonschema-specifications==2025.9.1
+      - jupyter-book==1.0.4.post1
+      - jupyter-builder==1.4.0
+      - jupyter-cache==1.0.1
+      - jupyter-client==8.10.0
+      - jupyter-core==5.9.1
+      - jupyter-events==0.12.1
+      - jupyter-lsp==2.3.1
+      - jupyter-server==2.21.3
+      - jupyter-server-terminals==0.5.4
+      - jupyterlab==4.7.0
+      - jupyterlab-pygments==0.3.0
+      - jupyterlab-server==2.29.0
+      - jupyterlab-widgets==3.0.17
+      - jupytext==1.19.8
+      - kiwisolver==1.5.1
+      - lark==1.3.1
+      - latexcodec==3.0.1
+      - lazy-importer==0.1.0 ; python_full_version < '3.15'
+      - linkify-it-py==2.2.2
+      - llvmlite==0.50.0
+      - locket==1.0.0
+      - markdown-it-py==3.0.0
+      - markdownify==1.2.4
+      - markupsafe==3.0.4
+      - matplotlib==3.11.2
+      - matplotlib-inline==0.2.2
+      - mdit-py-plugins==0.8.0
+      - mdurl==0.1.2
+      - mistune==3.4.0
+      - mpmath==1.3.0
+      - msgpack==1.2.4
+      - myst-nb==1.4.0
+      - myst-parser==3.0.1
+      - nbclient==0.11.0
+      - nbconvert==7.18.0
+      - nbformat==5.11.1
+      - nest-asyncio2==1.7.4
+      - notebook-shim==0.2.4
+      - numba==0.68.1
+      - numpy==2.4.6 ; python_full_version < '3.12'
+      - numpy==2.5.5 ; python_full_version >= '3.12'
+      - overrides==7.7.0 ; python_full_version < '3.12'
+      - packaging==26.4
+      - pandas==3.1.2
+      - pandocfilters==1.5.1
+      - parso==0.8.8
+      - partd==1.4.2
+      - pexpect==4.9.0 ; sys_platform != 'emscripten' and sys_platform != 'win32'
+      - pillow==13.0.0
+      - platformdirs==4.16.0
+      - prometheus-client==0.27.0
+      - prompt-toolkit==3.0.53
+      - psutil==7.2.2
+      - ptyprocess==0.7.0 ; os_name != 'nt' or (sys_platform != 'emscripten' and sys_platform != 'win32')
+      - pure-eval==0.2.4
+      - pybtex==0.26.1
+      - pybtex-docutils==1.0.3
+      - pycparser==3.12 ; implementation_name != 'PyPy'
+      - pydata-sphinx-theme==0.17.1
+      - pygments==2.21.0
+      - pyparsing==3.3.4
+      - python-dateutil==4.0.0
+      - python-json-logger==4.2.0
+      - python-libsbml==5.22.0
+      - pywinpty==3.1.2 ; os_name == 'nt'
+      - pyyaml==6.0.5
+      - pyzmq==27.3.0
+      - referencing==0.37.0
+      - requests==2.34.2
+      - rfc3339-validator==0.1.4
+      - rfc3986-validator==0.1.1
+      - rfc3987-syntax==1.1.0
+      - rpds-py==2026.9.1
+      - scipy==1.17.1 ; python_full_version < '3.12'
+      - scipy==1.18.1 ; python_full_version >= '3.12'
+      - send2trash==2.2.0
+      - setuptools==84.2.1
+      - six==1.17.0
+      - snowballstemmer==3.2.1
+      - sortedcontainers==2.4.0
+      - soupsieve==2.10 ; python_full_version < '3.11.5'
+      - soupsieve==4.1.5 ; python_full_version >= '3.11.5'
+      - sphinx==7.4.7
+      - sphinx-book-theme==1.3.0
+      - sphinx-comments==0.0.3
+      - sphinx-copybutton==0.5.2
+      - sphinx-design==0.8.0
+      - sphinx-exercise==1.2.1
+      - sphinx-external-toc==1.1.0
+      - sphinx-jupyterbook-latex==1.0.0
+      - sphinx-mathjax-offline==0.0.2
+      - sphinx-multitoc-numbering==0.1.3
+      - sphinx-proof==0.4.1
+      - sphinx-thebe==0.3.1
+      - sphinx-togglebutton==0.4.5
+      - sphinxcontrib-applehelp==2.0.0
+      - sphinxcontrib-bibtex==2.7.0
+      - sphinxcontrib-devhelp==2.0.0
+      - sphinxcontrib-htmlhelp==2.1.0
+      - sphinxcontrib-jsmath==2.0.0
+      - sphinxcontrib-qthelp==2.0.0
+      - sphinxcontrib-serializinghtml==2.0.0
+      - sqlalchemy==2.1.10
+      - stack-data==0.6.3
+      - sympy==1.14.0
+      - tabulate==0.10.0
+      - tblib==3.2.2
+      - terminado==0.19.0
+      - toolz==1.2.0
+      - tornado==6.6.2
+      - tqdm==4.70.2
+      - traitlets==5.16.1
+      - truststore==0.10.5 ; sys_platform != 'emscripten'
+      - turbohtml==1.16.5
+      - typing-extensions==4.16.0
+      - tzdata==2026.6
+      - uri-template==1.3.0
+      - urllib3==2.8.1
+      - wcwidth==0.9.6
+      - webcolors==25.10.0
+      - websocket-client==1.9.2
+      - wheel==0.48.0
+      - widgetsnbextension==4.0.16
+      - xarray==2026.9.0 ; python_full_version < '3.12'
+      - xarray==2026.12.0 ; python_full_version >= '3.12'
+      - zict==3.0.0
+      - zipp==4.1.2

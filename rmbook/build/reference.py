@@ -1,0 +1,56 @@
+"""The API reference: every public name of rmlib, from its docstring."""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Mapping
+from typing import Any
+
+# The top-level names, grouped by the subpackage that defines them.
+_GROUPS = {"theory": "Theory", "simulation": "Simulation"}
+_DECLARING = "Declaring a model"
+_MODULE_ORDER = ("models", "closures", "estimate", "display", "sbml")
+
+
+def public_names() -> dict[str, dict[str, Any]]:
+    """The public objects by section, each under its dotted name."""
+    rmlib = importlib.import_module("rmlib")
+    sections: dict[str, dict[str, Any]] = {title: {} for title in (_DECLARING, *_GROUPS.values())}
+    present = {module.name for module in pkgutil.iter_modules(rmlib.__path__)}
+    modules = [name for name in _MODULE_ORDER if name in present]
+    for name in rmlib.__all__:
+        if inspect.ismodule(member := getattr(rmlib, name)):
+            modules.append(name)
+        else:
+            group = _GROUPS.get(member.__module__.split(".")[1], _DECLARING)
+            sections[group][f"rmlib.{name}"] = member
+    for name in modules:
+        module = importlib.import_module(f"rmlib.{name}")
+        sections[f"`{module.__name__}`"] = {
+            f"{module.__name__}.{member}": getattr(module, member) for member in module.__all__
+        }
+    return {title: members for title, members in sections.items() if members}
+
+
+def reference() -> str:
+    """MyST for each section: a table of its names, then their docstrings."""
+    blocks = []
+    for title, members in public_names().items():
+        # What a reader calls comes before the classes that it returns.
+        is_result = title != _DECLARING
+        names = sorted(members, key=lambda n: inspect.isclass(members[n]) == is_result)
+        table = "\n".join(f"   {name}" for name in names if callable(members[name]))
+        entries = "\n\n".join(_directive(name, members[name]) for name in names)
+        summary = f".. autosummary::\n   :nosignatures:\n\n{table}"
+        blocks.append(f"## {title}\n\n```{{eval-rst}}\n{summary}\n\n{entries}\n```")
+    return "\n\n".join(blocks)
+
+
+def _directive(name: str, member: Any) -> str:
+    if inspect.isclass(member):
+        return f".. autoclass:: {name}\n   :members:"
+    if callable(member):
+        return f".. autofunction:: {name}"
+    if isinstance(member, Mapping | tuple):
+        return f".. py:data:: {name}\n\n   Holds " + ", ".join(f"``{k!r}``" for k in member) + "."
+    return f".. autodata:: {name}"
