@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from rmlib import closures, estimate, models
+from rmlib import closures, estimate, models, sbml
 from rmlib.model import Model
 from rmlib.simulation import cle, ode, ssa
 from rmlib.terms import Channel, WienerSource
@@ -10,6 +10,8 @@ from rmlib.theory._branches import Bifurcation, Branch, BranchDiagram, branches
 from rmlib.theory._ellipse import Ellipse
 from rmlib.theory._equilibria import Equilibrium, equilibria
 from rmlib.theory._linear_noise import LinearNoise, linear_noise
+from rmlib.theory._master import Extinction, MasterEquation, master_equation
+from rmlib.theory._observability import observability
 
 __version__ = _version("rmlib-quasicycles")
 
@@ -20,7 +22,9 @@ __all__ = [
     "Channel",
     "Ellipse",
     "Equilibrium",
+    "Extinction",
     "LinearNoise",
+    "MasterEquation",
     "Model",
     "WienerSource",
     "branches",
@@ -29,7 +33,10 @@ __all__ = [
     "equilibria",
     "estimate",
     "linear_noise",
+    "master_equation",
     "models",
+    "observability",
     "ode",
+    "sbml",
     "ssa",
 ]
