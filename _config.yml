@@ -45,7 +45,7 @@ sphinx:
       # The menu's options would fetch more of MathJax.
       options: { enableMenu: false }
     math_numfig: true
-    bibtex_reference_style: author_year
+    bibtex_reference_style: round
     bibtex_default_style: plain
     autosummary_generate: false
     autodoc_typehints: none
@@ -58,9 +58,12 @@ sphinx:
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_js_files: [book.js]
+    html_context: { default_mode: auto }
     html_use_index: false
     html_theme_options:
       navbar_persistent: []
+      pygments_light_style: github-light-high-contrast
+      pygments_dark_style: github-dark
       use_fullscreen_button: false
       logo: { text: Noise in Predator–Prey Dynamics, alt_text: "" }
       footer_content_items: [extra-footer.html]

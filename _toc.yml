@@ -29,4 +29,6 @@ parts:
   - caption: Reference
     chapters:
       - file: book/ledger
+      - file: book/manual/api
+      - file: book/manual/citing
       - file: book/references

@@ -4,6 +4,7 @@ A check that cannot decide (a NaN, no data, an identity that SymPy neither prove
 refutes) raises, so that a broken computation never counts as evidence against a paper.
 """
 
+import math
 import random
 from dataclasses import dataclass
 from typing import Any
@@ -76,10 +77,16 @@ def close(what: str, value: Any, expected: Any, *, rtol: float = 0, atol: float 
 def agrees(what: str, estimate: Any, expected: Any, *, error: Any, sigmas: float = 4) -> Check:
     """A stochastic estimate lies within ``sigmas`` standard errors of ``expected`` everywhere."""
     estimate, expected, error = _finite(what, estimate, expected, error)
+    if np.iscomplexobj(estimate * expected * error):
+        # As in rmlib.estimate, the parts of a complex error belong to the parts of the estimate.
+        error = error if np.iscomplexobj(error) else error * (1 + 1j)
+        estimate, expected, error = (
+            np.stack([x.real, x.imag]) for x in (estimate, expected, error)
+        )
     if np.any(error <= 0) or not 0 < sigmas < np.inf:
         raise ValueError(f"{what}: standard errors and sigmas must be positive.")
     worst = float(np.max(np.abs(estimate - expected) / error))
-    if estimate.size == 1 and not np.iscomplexobj(estimate * expected):
+    if estimate.size == 1:
         places = max(0, 1 - int(np.floor(np.log10(error.item()))))
         spec = f".{places}f" if places <= 6 else ".3g"
         shown = [_number(x.item(), spec) for x in (estimate, error, expected)]
@@ -113,6 +120,10 @@ def _finite(what: str, *values: Any) -> tuple[np.ndarray, ...]:
     arrays = [array if array.imag.any() else array.real for array in arrays]
     if not all(array.size and np.isfinite(array).all() for array in arrays):
         raise ValueError(f"{what}: a value is missing or not finite, so nothing can be decided.")
+    shapes = [array.shape for array in arrays]
+    # A column against a row would compare every value with every other.
+    if math.prod(np.broadcast_shapes(*shapes)) > max(array.size for array in arrays):
+        raise ValueError(f"{what}: the shapes {shapes} do not match.")
     return tuple(np.broadcast_arrays(*arrays))
 
 
@@ -131,7 +142,7 @@ def _differs_somewhere(difference: sympy.Expr) -> bool:
     for _ in range(5):
         point = {symbol: _admissible_value(symbol, generator) for symbol in symbols}
         value = difference.subs(point).evalf(50, chop=True)
-        if value.is_number and value.is_finite and value.is_real and abs(value) > threshold:
+        if value.is_number and value.is_finite and abs(value) > threshold:
             return True
     return False
 

@@ -117,10 +117,10 @@ def _publish(entry: Claim, outcome: str) -> None:
 
 
 def _checks(checks: Checks) -> tuple[Check, ...]:
-    listed = tuple(checks) if isinstance(checks, list | tuple) else (checks,)
+    listed: Sequence[Any] = checks if isinstance(checks, Sequence) else [checks]
     if not all(isinstance(check, Check) for check in listed):
         raise TypeError("Evidence is a list of checks: identical, close, agrees or holds.")
-    return listed  # type: ignore[return-value]
+    return tuple(Check(_tidy(c.what), c.passed, _tidy(c.detail)) for c in listed)
 
 
 def _tidy(text: str) -> str:

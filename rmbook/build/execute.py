@@ -5,7 +5,7 @@ the installed packages are all unchanged. A failure is never kept, so it recurs.
 """
 
 import hashlib
-import importlib.util
+import importlib
 import itertools
 import json
 import os
@@ -25,6 +25,7 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 from rmbook.build.pages import BookError, Page
 
+_PACKAGES = Path(__file__).resolve().parents[2]
 CELL_TIMEOUT = 1200
 KERNEL_ENVIRONMENT = {
     "RMLIB_EXPLORER": "frames",
@@ -35,6 +36,8 @@ KERNEL_ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
     "PYTHONHASHSEED": "0",
+    # Kernels must import the very files that the fingerprint reads.
+    "PYTHONPATH": str(_PACKAGES),
 }
 
 Outputs = list[list[dict[str, Any]]]  # by code cell
@@ -95,12 +98,9 @@ def execute_pages(
 def library_fingerprint() -> str:
     """A hash of everything but a page's own code that its outputs depend on."""
     # The folders' names hold the versions, and listing them is far quicker than parsing.
-    installed = sorted(p.name for folder in sys.path for p in Path(folder).glob("*.dist-info"))
-    digest = hashlib.sha256(repr([sys.version, installed]).encode())
-    for package in ("rmlib", "rmbook"):
-        spec = importlib.util.find_spec(package)
-        assert spec is not None and spec.origin is not None
-        folder = Path(spec.origin).parent
+    installed = {path.name for folder in sys.path for path in Path(folder).glob("*.dist-info")}
+    digest = hashlib.sha256(repr([sys.version, sorted(installed)]).encode())
+    for folder in (_PACKAGES / "rmlib", _PACKAGES / "rmbook"):
         for path in sorted(folder.rglob("*")):
             if path.is_file() and "__pycache__" not in path.parts:
                 digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())

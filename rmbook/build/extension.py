@@ -1,17 +1,23 @@
 """The Sphinx extension that _config.yml loads: it executes the pages and hands them over."""
 
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import nbformat
 from sphinx.application import Sphinx
 from sphinx.config import Config
+from sphinxcontrib.bibtex.plugin import register_plugin
+from sphinxcontrib.bibtex.style.referencing import BracketStyle
+from sphinxcontrib.bibtex.style.referencing.author_year import AuthorYearReferenceStyle
 
 from rmbook.build.assemble import for_sphinx
 from rmbook.build.assets import write_assets
 from rmbook.build.download import plain_notebook
 from rmbook.build.execute import execute_pages
 from rmbook.build.pages import Page
+from rmbook.build.reference import hide_colons, tidy_docstring
 from rmbook.build.results import Results
 
 
@@ -55,6 +61,17 @@ class Book:
             context["ipynb_source"] = f"{name}.ipynb"
 
 
+_ROUND = partial(BracketStyle, left="(", right=")", sep="; ")
+
+
+@dataclass
+class RoundBrackets(AuthorYearReferenceStyle):
+    """Citations as Singh (2021): square brackets are left to the mathematics."""
+
+    bracket_textual: BracketStyle = field(default_factory=_ROUND)
+    bracket_parenthetical: BracketStyle = field(default_factory=_ROUND)
+
+
 def drop_thebe(_: Sphinx, __: str, ___: str, context: dict, ____: Any) -> None:
     """Jupyter Book always adds Thebe's loader, twice, which is an error in the browser."""
     context["script_files"][:] = [
@@ -77,4 +94,8 @@ def setup(app: Sphinx) -> dict[str, Any]:
     # Before the theme makes its buttons, at 500.
     app.connect("html-page-context", book.offer_notebook, priority=400)
     app.connect("html-page-context", drop_thebe, priority=900)
+    # On either side of Napoleon, at 500.
+    app.connect("autodoc-process-docstring", hide_colons, priority=400)
+    app.connect("autodoc-process-docstring", tidy_docstring, priority=600)
+    register_plugin("sphinxcontrib.bibtex.style.referencing", "round", RoundBrackets)
     return {"parallel_read_safe": True}

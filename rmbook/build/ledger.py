@@ -72,6 +72,6 @@ def _badge(claim: Claim) -> str:
 def _checks(checks: tuple[Check, ...]) -> str:
     return "\n".join(
         f"- {'[holds]{.check .passed}' if check else '[fails]{.check .failed}'} {check.what}"
-        + (f" [{check.detail}]{{.check-detail}}" if check.detail else "")
+        + (f' <span class="check-detail">{check.detail}</span>' if check.detail else "")
         for check in checks
     )

@@ -3,12 +3,14 @@
 import importlib
 import inspect
 import pkgutil
+import re
 from collections.abc import Mapping
 from typing import Any
 
 # The top-level names, grouped by the subpackage that defines them.
 _GROUPS = {"theory": "Theory", "simulation": "Simulation"}
 _DECLARING = "Declaring a model"
+_COLON = "\ue000"
 _MODULE_ORDER = ("models", "closures", "estimate", "display", "sbml")
 
 
@@ -54,3 +56,19 @@ def _directive(name: str, member: Any) -> str:
     if isinstance(member, Mapping | tuple):
         return f".. py:data:: {name}\n\n   Holds " + ", ".join(f"``{k!r}``" for k in member) + "."
     return f".. autodata:: {name}"
+
+
+def hide_colons(_: Any, kind: str, *event: Any) -> None:
+    """Napoleon would take the words before a property's first colon for its type."""
+    lines = event[-1]
+    if kind == "property" and lines:
+        lines[0] = lines[0].replace(": ", f"{_COLON} ")
+
+
+def tidy_docstring(*event: Any) -> None:
+    """Bring those colons back, and name types as a reader would."""
+    lines = event[-1]
+    for index, line in enumerate(lines):
+        if line.startswith((":type", ":vartype", ":rtype")):
+            line = re.sub(r"collections\.abc\.|(?<=rmlib\.)(terms|model|\w+\._\w+)\.", "", line)
+        lines[index] = line.replace(_COLON, ":")

@@ -16,12 +16,16 @@ DPI = 150
 
 def call(draw: Callable[..., Figure], arguments: dict[str, Any]) -> Figure:
     """The figure that ``draw`` returns, taken out of pyplot so that nothing else shows it."""
-    fig = draw(**arguments)
+    before = set(plt.get_fignums())
+    try:
+        fig = draw(**arguments)
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
     if not isinstance(fig, Figure):
         raise TypeError(
             f"An explorer's function must return a Matplotlib figure, not {type(fig).__name__}."
         )
-    plt.close(fig)
     fig.set_dpi(DPI)
     return fig
 

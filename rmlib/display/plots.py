@@ -63,8 +63,9 @@ def plot_paths(
     ax = ax or figure()[1]
     for name, column in zip(chosen, columns, strict=True):
         densities = np.atleast_2d(paths[name].transpose(..., "time"))[:max_paths]
-        line = {"color": SPECIES_COLORS[column % len(SPECIES_COLORS)], "linewidth": 1.1}
-        line |= normalize_kwargs(style, Line2D)
+        line = _styled(
+            {"color": SPECIES_COLORS[column % len(SPECIES_COLORS)], "linewidth": 1.1}, style
+        )
         label = line.pop("label", (labels or {}).get(name, name))
         if len(densities) > 1:
             ax.plot(paths["time"], densities[1:].T, **{**line, "alpha": 0.25, "linewidth": 0.6})
@@ -121,7 +122,7 @@ def plot_estimate(
             f"x has shape {np.shape(x)} and the estimate {value.shape}: give two rows."
         )
     ax = ax or figure()[1]
-    line = {"color": COLORS["ssa"], "linewidth": 1.1} | normalize_kwargs(style, Line2D)
+    line = _styled({"color": COLORS["ssa"], "linewidth": 1.1}, style)
     if points:
         ax.errorbar(x, value, yerr=width, **{"marker": "o", "linestyle": "none", **line})
     else:
@@ -153,7 +154,7 @@ def plot_ellipse(
     """
     x, y = ellipse.boundary().T
     ax = ax or figure()[1]
-    line = {"color": COLORS["theory"]} | normalize_kwargs(style, Line2D)
+    line = _styled({"color": COLORS["theory"]}, style)
     ax.fill(x, y, color=line["color"], alpha=fill, linewidth=0)
     ax.plot(x, y, **line)
     ax.set_xlabel(ax.get_xlabel() or ellipse.species[0])
@@ -178,8 +179,7 @@ def plot_branches(
     """
     column = _position(species, diagram.species)
     ax = ax or figure()[1]
-    line = {"color": SPECIES_COLORS[column % len(SPECIES_COLORS)]}
-    line |= normalize_kwargs(style, Line2D)
+    line = _styled({"color": SPECIES_COLORS[column % len(SPECIES_COLORS)]}, style)
 
     def once(label: str) -> str | None:
         return None if label in ax.get_legend_handles_labels()[1] else label
@@ -189,15 +189,23 @@ def plot_branches(
         first = 0
         for stable, steps in groupby(branch.stable[:-1] | branch.stable[1:]):
             part = slice(first, (first := first + len(list(steps))) + 1)
-            kind = {"label": once("stable")} if stable else {"label": once("unstable")}
-            dashes = {} if stable else {"linestyle": "--", "linewidth": 1.0}
+            kind = {"label": once("stable" if stable else "unstable")}
+            dashes: dict[str, Any] = {} if stable else {"linestyle": "--", "linewidth": 1.0}
             ax.plot(branch.values[part], branch.states[part, column], **line | kind | dashes)
     for point in diagram.points:
         marker, name = _BIFURCATIONS[point.kind]
-        mark = {"color": COLORS["theory"], "markerfacecolor": "white", "markersize": 6}
+        mark: dict[str, Any] = {
+            "color": COLORS["theory"],
+            "markerfacecolor": "white",
+            "markersize": 6,
+        }
         ax.plot(point.value, point.state[column], marker, label=once(name), zorder=3, **mark)
     ax.set(xlabel=diagram.parameter, ylabel=species)
     return ax
+
+
+def _styled(defaults: dict[str, Any], style: dict[str, Any]) -> dict[str, Any]:
+    return defaults | normalize_kwargs(style, Line2D)
 
 
 def _position(name: str, species: Sequence[str]) -> int:

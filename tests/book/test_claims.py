@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+import sympy
+
+import rmbook
+from rmbook import ClaimError, agrees, claim, close, finding, glue, holds, identical
+from rmbook.claims import CORRECTED, MIME, VERDICTS, Claim
+from rmbook.numbers import typeset
+
+YES, NO = holds("yes", True), holds("no", False)
+x, y = sympy.symbols("x y", positive=True)
+
+
+@pytest.fixture
+def shown(monkeypatch):
+    bundles = []
+    monkeypatch.setattr(rmbook.claims, "display", lambda bundle, raw: bundles.append(bundle))
+    return bundles
+
+
+@pytest.mark.parametrize("stated", VERDICTS)
+@pytest.mark.parametrize(
+    ("evidence", "outcome"),
+    [([YES, YES], "reproduced"), ([YES, NO], "not reproduced"), ([], "illustration")],
+)
+def test_only_the_computed_verdict_may_be_stated(shown, stated, evidence, outcome):
+    if stated == outcome:
+        claim("I", "Fig. 1", "It is so.", verdict=stated, evidence=evidence)
+        assert Claim.from_record(shown[0][MIME]).evidence == tuple(evidence)
+    else:
+        with pytest.raises(ClaimError, match=f"checks give '{outcome}'"):
+            claim("I", "Fig. 1", "It is so.", verdict=stated, evidence=evidence)
+        assert not shown
+
+
+def test_a_correction_needs_the_printed_form_to_fail_and_the_corrected_one_to_hold(shown):
+    def state(printed, corrected):
+        options = {"evidence": printed, "correction": "Twice that.", "corrected": corrected}
+        claim("III", "Eq. 8", "It is so.", verdict=CORRECTED, **options)
+
+    for printed, corrected in [(YES, YES), (NO, NO), (NO, [YES, NO]), ([], YES)]:
+        with pytest.raises(ClaimError):
+            state(printed, corrected)
+    state(NO, YES)
+    assert "Twice that." in shown[0]["text/markdown"]
+
+
+def test_a_finding_needs_evidence_that_passes(shown):
+    for evidence in ([], [YES, NO]):
+        with pytest.raises(ClaimError):
+            finding("Ours", "It is so.", evidence=evidence)
+    finding("Ours", "It is so.", evidence=YES)
+    assert shown[0][MIME]["verdict"] == "our result"
+
+
+def test_a_bare_boolean_is_no_evidence():
+    with pytest.raises(TypeError, match="list of checks"):
+        claim("I", "Fig. 1", "It is so.", verdict="reproduced", evidence=[True])
+
+
+def test_identical_proves_or_finds_a_counterexample():
+    assert identical("", (x**2 - y**2) / (x + y), x - y)
+    assert identical("", sympy.Matrix([sympy.sin(x) ** 2 + sympy.cos(x) ** 2 - 1, 0]), 0)
+    assert not identical("", sympy.Matrix([x, y]), [x, y + x / 10**20])
+    assert not identical("", sympy.sqrt(x + y), sympy.sqrt(x) + sympy.sqrt(y))
+    assert not identical("", 1 / (1 + sympy.I * x), 1 / (1 - sympy.I * x))
+
+
+def test_close_and_agrees_turn_at_their_tolerance():
+    assert close("", [1, 100.9], [1, 100], rtol=0.01)
+    assert not close("", [1.02, 100], [1, 100], rtol=0.01)
+    assert not close("", 1 + 0.1j, 1, atol=0.05)
+    assert close("", 1e-9, 0, atol=1e-8).detail == "10⁻⁹ against 0; tolerance 10⁻⁸ absolute"
+    assert agrees("", 1.39, 1, error=0.1).detail.startswith("1.39 ± 0.10 against 1.00")
+    assert agrees("", 1.39, 1, error=0.1)
+    assert not agrees("", [1, 1.41], 1, error=0.1)
+    assert not agrees("", 1 + 0.05j, 1, error=1 + 0.01j)
+
+
+@pytest.mark.parametrize(
+    "undecidable",
+    [
+        lambda: close("", np.nan, 1, rtol=0.1),
+        lambda: close("", [], [], rtol=0.1),
+        lambda: close("", 1, 1),
+        lambda: close("", np.ones((3, 1)), np.ones(3), rtol=0.1),
+        lambda: agrees("", 1, 1, error=0),
+        lambda: agrees("", 1, 1, error=np.inf),
+        lambda: holds("", 0.3),
+        lambda: holds("", np.array([], dtype=bool)),
+        lambda: holds("", x > y),
+        lambda: identical("", sympy.Function("f")(x), x),
+        lambda: identical("", [x, y], [x]),
+        lambda: glue("name", np.nan),
+        lambda: glue("name", [1, 2]),
+    ],
+)
+def test_a_broken_computation_raises_and_is_never_evidence(undecidable):
+    with pytest.raises(ValueError):
+        undecidable()
+
+
+@pytest.mark.parametrize(
+    ("value", "spec", "text", "tex"),
+    [
+        (np.float64(-0.12345), None, "−0.123", "-0.123"),
+        (1.3e-6, None, "1.3\u00a0×\u00a010⁻⁶", r"1.3\times 10^{-6}"),
+        (76750.2, None, "76,800", "76{,}800"),
+        (np.int64(1234), None, "1234", "1234"),
+        (0.949, ".0%", "95%", r"95\%"),
+        (-1e-9, ".2f", "0.00", "0.00"),
+        (sympy.Rational(19, 11), ".3f", "1.727", "1.727"),
+    ],
+)
+def test_numbers_are_typeset(value, spec, text, tex):
+    assert typeset(value, spec) == (text, tex)
