@@ -244,7 +244,7 @@ def _instability(model: Model, point: Equilibrium) -> str:
     leading = point.eigenvalues[0]
     kind = "a Hopf bifurcation" if leading.imag else "a fold or transcritical bifurcation"
     if leading.real <= point._rounding:
-        cause = f"is not stable: it is at {kind} or neutral, with an eigenvalue of real part zero"
+        cause = f"is at {kind}, or neutral: an eigenvalue has real part zero, to within rounding"
     elif np.sum(point.eigenvalues.real > 0) % 2:
         cause = f"is unstable: it has the eigenvalue {leading.real:.4g}, as it does past {kind}"
     else:
