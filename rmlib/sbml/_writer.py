@@ -1,0 +1,170 @@
+"""A Model as SBML. The XML is built here because libSBML would round numbers to 15 digits."""
+
+import os
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+import sympy
+
+from rmlib.expressions import exact
+from rmlib.model import Model, State
+from rmlib.sbml._document import NAMESPACE
+
+_MATHML = {"Add": "plus", "Mul": "times", "Pow": "power", "log": "ln"}
+_CONSTANTS = {sympy.pi: "pi", sympy.E: "exponentiale"}
+_NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def write(model: Model, x0: State, path: str | os.PathLike[str]) -> None:
+    """Write a model and an initial state as SBML Level 3 Version 2.
+
+    The species live in one compartment of size :math:`\\Omega`, so that concentrations are
+    densities, amounts are counts, and each kinetic law is the propensity
+    :math:`\\Omega\\,\\mathrm{rate}(X/\\Omega)`. Other tools thus find the same drift and the same
+    jump process. :func:`read` restores size, names and drift terms from annotations.
+
+    Raises
+    ------
+    ValueError
+        For Wiener sources, which SBML cannot express.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, rmlib
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.xml")
+    ...     rmlib.sbml.write(rmlib.models.rosenzweig_macarthur(), {"N": 0.4, "P": 0.6}, path)
+    ...     path.read_text().count("<reaction ")
+    5
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"write takes a model, a state and a path; the first was {model!r}.")
+    for source in model.wiener_sources:
+        raise ValueError(
+            f"SBML cannot express the Wiener source {source.name!r}. To write the rest, "
+            "pass dataclasses.replace(model, wiener_sources=[])."
+        )
+    for name in filter(_NOT_XML.search, [model.name, *(c.name for c in model.channels)]):
+        raise ValueError(f"The name {name!r} holds a character that XML forbids; rename it.")
+    root = _Writer(model).document(model.state(x0))
+    indent(root)
+    Path(path).write_bytes(tostring(root, "UTF-8", xml_declaration=True) + b"\n")
+
+
+class _Writer:
+    def __init__(self, model: Model) -> None:
+        self.model, symbolic = model, model.symbolic
+        symbols = (*symbolic.species, *symbolic.parameters)
+        self.taken = {x.name for x in symbols if x.name.isascii()}
+        self.ids = {x: x.name if x.name.isascii() else self.fresh(x.name) for x in symbols}
+        self.ids[symbolic.size] = self.habitat = self.fresh("habitat")
+        # SBML fixes the order of these lists.
+        kinds = (
+            "Compartments",
+            "Species",
+            "Parameters",
+            "InitialAssignments",
+            "Rules",
+            "Reactions",
+        )
+        self.lists = {kind: Element(f"listOf{kind}") for kind in kinds}
+
+    def fresh(self, name: str) -> str:
+        key = re.sub(r"\W+|^(?=\d)", "_", name, flags=re.ASCII)
+        while key in self.taken:
+            key += "_"
+        self.taken.add(key)
+        return key
+
+    def add(self, kind: str, tag: str, key: str, name: str, **attributes: str) -> Element:
+        element = SubElement(self.lists[kind], tag, {"id": key, "name": name, **attributes})
+        if key != name:
+            _mark(element, name=name)
+        return element
+
+    def document(self, x0: np.ndarray) -> Element:
+        model, symbolic, habitat = self.model, self.model.symbolic, self.habitat
+        shape = {"size": repr(model.size or 1.0), "spatialDimensions": "3", "constant": "true"}
+        self.add("Compartments", "compartment", habitat, habitat, **shape)
+        flags = dict.fromkeys(["hasOnlySubstanceUnits", "boundaryCondition", "constant"], "false")
+        for x, density in zip(symbolic.species, x0.tolist(), strict=True):
+            start = {"compartment": habitat, "initialConcentration": repr(density)}
+            self.add("Species", "species", self.ids[x], x.name, **start, **flags)
+        for x, value in zip(symbolic.parameters, model.parameters.values(), strict=True):
+            fixed = {"value": repr(value), "constant": "true"}
+            self.add("Parameters", "parameter", self.ids[x], x.name, **fixed)
+        for index, channel in enumerate(model.channels):
+            column = zip(symbolic.species, symbolic.stoichiometry[:, index], strict=True)
+            jumps = {x: jump for x, jump in column if x.name in channel.change}
+            self.reaction(channel.name, jumps, symbolic.rates[index])
+        reacting = {name for channel in model.channels for name in channel.change}
+        for x, term in zip(symbolic.species, symbolic.drift_terms, strict=True):
+            if x.name in model.drift_terms and x.name in reacting:
+                # No species may have both a rule and a reaction.
+                reaction = self.reaction(f"drift of {x.name}", {x: sympy.S.One}, term)
+                reaction.set("reversible", "true")
+                _mark(reaction, drift="true")
+            elif x.name in model.drift_terms:
+                self.math(SubElement(self.lists["Rules"], "rateRule", variable=self.ids[x]), term)
+
+        core = "http://www.sbml.org/sbml/level3/version2/core"
+        root = Element("sbml", xmlns=core, level="3", version="2")
+        body = SubElement(root, "model", name=model.name, substanceUnits="item", extentUnits="item")
+        _mark(body, size=habitat, demographic=str(model.size is not None).lower())
+        body.extend(items for items in self.lists.values() if len(items))
+        return root
+
+    def reaction(
+        self, name: str, jumps: dict[sympy.Symbol, sympy.Expr], rate: sympy.Expr
+    ) -> Element:
+        key = self.fresh(name)
+        reaction = self.add("Reactions", "reaction", key, name, reversible="false")
+        sides = {kind: Element(f"listOf{kind}") for kind in ("Reactants", "Products", "Modifiers")}
+        for x in self.model.symbolic.species:
+            if x in jumps:
+                value = float(self.model.numeric(jumps[x])(np.zeros(len(self.model.species))))
+                side = sides["Reactants" if value < 0 else "Products"]
+                reference = SubElement(side, "speciesReference", species=self.ids[x])
+                reference.attrib |= {"stoichiometry": repr(abs(value)), "constant": "true"}
+                if jumps[x] != exact(value):
+                    reference.set("id", target := self.fresh(f"{key}_{self.ids[x]}"))
+                    assignments = self.lists["InitialAssignments"]
+                    assignment = SubElement(assignments, "initialAssignment", symbol=target)
+                    self.math(assignment, -jumps[x] if value < 0 else jumps[x])
+            elif rate.has(x):
+                SubElement(sides["Modifiers"], "modifierSpeciesReference", species=self.ids[x])
+        reaction.extend(side for side in sides.values() if len(side))
+        self.math(SubElement(reaction, "kineticLaw"), self.model.symbolic.size * rate)
+        return reaction
+
+    def math(self, parent: Element, expression: sympy.Expr) -> None:
+        self.node(
+            SubElement(parent, "math", xmlns="http://www.w3.org/1998/Math/MathML"), expression
+        )
+
+    def node(self, parent: Element, expression: sympy.Expr) -> None:
+        if expression.is_Symbol:
+            SubElement(parent, "ci").text = self.ids[expression]
+        elif expression in _CONSTANTS:
+            SubElement(parent, _CONSTANTS[expression])
+        elif expression.is_Rational and max(abs(expression.p), expression.q) < 2**31:
+            number = SubElement(parent, "cn", type="integer" if expression.q == 1 else "rational")
+            number.text = str(expression.p)
+            if expression.q > 1:
+                SubElement(number, "sep").tail = str(expression.q)
+        elif expression.is_Rational:
+            SubElement(parent, "cn").text = np.format_float_positional(float(expression), trim="0")
+        else:
+            kind, apply = type(expression).__name__, SubElement(parent, "apply")
+            SubElement(apply, _MATHML.get(kind, kind.lower()))
+            for argument in expression.args:
+                self.node(apply, argument)
+
+
+def _mark(element: Element, **attributes: str) -> None:
+    if element.find("annotation") is None:
+        element.insert(0, Element("annotation"))
+        SubElement(element[0], "rmlib:mark", {"xmlns:rmlib": NAMESPACE})
+    element[0][0].attrib |= attributes

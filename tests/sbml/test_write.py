@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rmlib
+from rmlib import Channel, Model
+from rmlib.sbml import read, write
+
+libsbml = pytest.importorskip("libsbml")
+
+MODELS = {
+    **{
+        closure: rmlib.models.rosenzweig_macarthur(k=4 / 3, e=0.6, size=150, closure=closure)
+        for closure in rmlib.closures.CLOSURES
+    },
+    "no noise": rmlib.models.bazykin(size=None),
+    "drift terms": Model(
+        ["r", "N", "idle"],
+        {"g": 0.5},
+        [Channel("death", {"N": -1}, "N^2*idle")],
+        40,
+        drift_terms={"N": "r*N", "r": "g*(1 - r)"},
+    ),
+    "awkward names": Model(
+        ["β", "habitat", "_"],
+        {"time": 2, "avogadro": 3, "lambda": 1e-30, "γ": 0.1, "Omega": 7},
+        [
+            Channel('<a href="x">&amp;\n', {"β": "-γ", "_": 2}, "time*avogadro*β"),
+            Channel("β", {"habitat": 1}, "Omega + lambda*1e25"),
+            Channel("2nd", {"habitat": 0, "_": -1}, "_"),
+        ],
+        2.5,
+        name="R & M <é>",
+    ),
+    "functions": Model(
+        ["N"],
+        {"h": 1.5},
+        [
+            Channel(
+                "up", {"N": 1}, "min(N, 1, h) + max(N, 0.1) + abs(N - 2) + exp(1) + pi*exp(-N)"
+            ),
+            Channel("down", {"N": -1}, "N^h + sqrt(N) + log(1 + N) + log10(9 + N) + tanh(N)/3"),
+            Channel("rare", {"N": -1}, "1.2345678901e-12*N*cos(N)^2"),
+        ],
+    ),
+}
+
+
+@pytest.fixture(params=MODELS)
+def written(request, tmp_path):
+    model = MODELS[request.param]
+    x0 = dict(zip(model.species, [0.4, 2 / 3, 1.2], strict=False))
+    write(model, x0, tmp_path / "model.xml")
+    return model, x0, tmp_path / "model.xml"
+
+
+def test_the_file_is_valid(written):
+    document = libsbml.readSBMLFromFile(str(written[2]))
+    document.checkConsistency()
+    problems = [document.getError(index) for index in range(document.getNumErrors())]
+    assert not [problem.getMessage() for problem in problems if not problem.isWarning()]
+
+
+def test_round_trip(written):
+    model, x0, path = written
+    again, start = read(path)
+    assert start == x0
+    for field in ("species", "parameters", "size", "name", "populations"):
+        assert getattr(again, field) == getattr(model, field)
+    assert list(again.parameters) == list(model.parameters)
+    assert [c.name for c in again.channels] == [c.name for c in model.channels]
+    assert again.symbolic.stoichiometry == model.symbolic.stoichiometry
+    assert again.symbolic.drift_terms == model.symbolic.drift_terms
+    assert_allclose(again.rates(x0), model.rates(x0), rtol=1e-14)
+
+
+def test_roadrunner_finds_the_same_paths(written):
+    roadrunner = pytest.importorskip("roadrunner")
+    model, x0, path = written
+    peer = roadrunner.RoadRunner(str(path))
+    peer.integrator.relative_tolerance = 1e-10
+    species = libsbml.readSBMLFromFile(str(path))
+    ids = [f"[{item.getId()}]" for item in species.getModel().getListOfSpecies()]
+    ours = rmlib.ode(model, x0, np.linspace(0, 1, 4))
+    expected = np.stack([ours[name][0] for name in model.species], axis=1)
+    assert_allclose(peer.simulate(0, 1, 4, ids), expected, rtol=1e-5)
+
+
+def test_without_annotations_the_file_is_the_same_process_in_counts(tmp_path):
+    model, path = MODELS["bernoulli"], tmp_path / "model.xml"
+    write(model, [0.4, 0.6], path)
+    path.write_text(path.read_text().replace("urn:rmlib:sbml", "urn:other"))
+    counts, x0 = read(path)
+    assert (counts.size, x0) == (1, {"N": 60, "P": 90})
+    assert_allclose(counts.diffusion(x0), 150**2 * model.diffusion([0.4, 0.6]))
+
+
+def test_refusals_leave_no_file(tmp_path):
+    noisy = Model(["r"], wiener_sources=[rmlib.WienerSource("weather", {"r": 1})])
+    for model, x0, words in [
+        (noisy, [0], "Wiener source 'weather'"),
+        (Model(["r"], name="\x00"), [0], "XML forbids"),
+        (MODELS["split"], [1], "needs 2 values"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            write(model, x0, tmp_path / "model.xml")
+    assert not list(tmp_path.iterdir())
