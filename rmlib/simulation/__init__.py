@@ -1,8 +1,8 @@
 """Simulators, generated from a model.
 
 ``stochastic`` and ``deterministic`` hold the public functions, and ``study`` what they share. A
-stochastic run goes from ``ensemble`` (threads) through ``driver`` (outputs, lanes) to the kernels:
-``steps`` writes them, in the vector arithmetic of ``lanes``, and ``native`` compiles and caches them.
+stochastic run goes from ``ensemble`` (threads) through ``driver`` (outputs and lanes) to the
+kernels: ``steps`` writes them in the vector arithmetic of ``lanes``, and ``native`` compiles them.
 """
 
 from rmlib.simulation.deterministic import ode

@@ -1,9 +1,10 @@
 """The rate equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,6 +75,8 @@ def ode(
 
 @dataclass(frozen=True)
 class _Problem:
+    """One initial value problem, solved in stretches that each end at an extinction."""
+
     model: Model
     start: Array
     times: Array
@@ -82,74 +85,73 @@ class _Problem:
     max_steps: float
 
     def run(self, report: Callable[[float], None] = lambda share: None) -> Paths:
-        from scipy.integrate import LSODA
-
-        model, times, is_population = self.model, self.times, self.model._is_population
-        drift, rates = model.numeric(model.symbolic.drift), model.numeric(model.symbolic.rates)
-        lowest = np.where(is_population, 0, -np.inf)
-        atol = np.where(is_population, _NEGLIGIBLE, self.rtol * 1e-3)
+        times, lowest = self.times, self._lowest
         paths = Paths.empty(len(self.start), 1, len(times))
         out = paths.states[:, 0]
-        time, state, sample, steps = 0.0, self.start, 0, 0
-
-        def slope(time: float, x: Array) -> Array:
-            x = np.maximum(x, lowest)
-            b = drift(x)[:, 0]
-            if not np.isfinite(b).all():
-                if self.freeze and (x == lowest).any():
-                    return last_slope  # a trial step beyond the absorption
-                self._fail(time, x, "the drift is not finite")
-            last_slope[:] = np.where(extinct & (x == 0), np.maximum(b, 0), b) if any_extinct else b
-            return last_slope
-
-        # The solver starts afresh at each extinction, where the equations change.
+        time, state, at_zero = 0.0, self.start, self.start == lowest
+        sample = int(np.searchsorted(times, 0, "right"))
+        out[:, :sample] = state[:, None]
         while True:
-            extinct, last_slope = state == lowest, np.zeros(len(state))
-            any_extinct = extinct.any()
-            if any_extinct and not paths.extinct[0]:
-                paths.extinction_time[0], paths.extinct[0] = time, np.argmax(extinct) + 1
-            if time >= times[-1] or (self.freeze and any_extinct):
+            if at_zero.any() and not paths.extinct[0]:
+                paths.extinction_time[0], paths.extinct[0] = time, np.argmax(at_zero) + 1
+            if time >= times[-1] or (self.freeze and at_zero.any()):
                 out[:, sample:] = state[:, None]
                 return paths
-            solver = LSODA(
-                lambda t, x: slope(t, x).copy(), time, state, times[-1], rtol=self.rtol, atol=atol
-            )
-            arrived = False
-            while not arrived and solver.status == "running":
-                flows = rates(np.maximum(state, lowest))
-                if flows.size and flows.min() < 0:
-                    place = f"{model._describe(state)} (time {time:.6g})"
-                    check_rates(model, state, place, 1e3 * self.rtol * max(abs(flows).max(), 1))
-                if (steps := steps + 1) > self.max_steps:
-                    self._fail(
-                        time, state, f"it used up its budget of max_steps={self.max_steps:g}"
-                    )
-                if problem := solver.step():
-                    self._fail(time, state, problem)
-                alive = state > lowest + _NEGLIGIBLE / self.rtol
-                # What would be gone within the error of the clock is gone.
-                falling = alive & (solver.y + last_slope * (self.rtol * solver.t) <= lowest)
-                if arrived := falling.any():
-                    time, state = _first_zero(solver, falling)
-                else:
-                    time, state = solver.t, solver.y
-                if abs(state).max() > _EXPLODED:
-                    self._fail(time, state, "the state is out of range")
+            for time, state, at_zero, solver in self._stretch(time, state):  # noqa: B007, B020
+                paths.steps += 1
+                if paths.steps > self.max_steps:
+                    self._fail(time, state, f"the budget of max_steps={self.max_steps:g} is spent")
+                if paths.steps % 256 == 0:
+                    report(time / times[-1])
                 if times[sample] < time:
                     passed = slice(sample, sample := int(np.searchsorted(times, time)))
                     out[:, passed] = np.maximum(solver.dense_output()(times[passed]).T, lowest).T
-                    out[:, : np.searchsorted(times, 0, "right")] = self.start[:, None]
-                if steps % 256 == 0:
-                    report(time / times[-1])
-            # Below the solver's resolution a population is tiny, but not extinct.
-            state = np.maximum(state, lowest)
-            if not arrived:
-                out[:, sample:] = state[:, None]
-                return paths
 
-    def _fail(self, time: float, state: Array, problem: str) -> None:
+    @cached_property
+    def _lowest(self) -> Array:
+        return np.where(self.model._is_population, 0, -np.inf)
+
+    def _stretch(self, time: float, state: Array) -> Iterator[tuple[float, Array, Any, Any]]:
+        """After each step: the time, the state, who has just gone extinct, and the solver."""
+        from scipy.integrate import LSODA
+
+        model, lowest = self.model, self._lowest
+        drift, rates = model.numeric(model.symbolic.drift), model.numeric(model.symbolic.rates)
+        extinct, latest = np.flatnonzero(state == lowest), np.zeros(len(state))
+
+        def slope(now: float, x: Array) -> Array:
+            nonlocal latest
+            b = drift(x := np.maximum(x, lowest))[:, 0]
+            if np.isfinite(b).all():
+                latest = b
+                for i in extinct:
+                    b[i] = max(b[i], 0) if x[i] == 0 else b[i]
+            elif not (self.freeze and (x == lowest).any()):  # else a trial beyond the absorption
+                self._fail(now, x, "the drift is not finite")
+            return latest
+
+        atol = np.where(model._is_population, _NEGLIGIBLE, self.rtol * 1e-3)
+        solver = LSODA(slope, time, state, self.times[-1], rtol=self.rtol, atol=atol)
+        while solver.status == "running":
+            if model.size is not None and (flows := rates(state)).min(initial=0) < 0:
+                error = 1e3 * self.rtol * max(abs(flows).max(), 1)  # as when 1 - N/k tends to 0
+                check_rates(model, state, f"{model._describe(state)} (time {time:.6g})", error)
+            if problem := solver.step():
+                self._fail(time, state, problem)
+            # What is resolved, and would be gone within the rounding of the time, is gone.
+            resolved = state > lowest + _NEGLIGIBLE / self.rtol
+            falling = resolved & (solver.y + latest * (1e-12 * solver.t) <= lowest)
+            time, state = _first_zero(solver, falling) if falling.any() else (solver.t, solver.y)
+            state = np.maximum(state, lowest)
+            if abs(state).max() > _EXPLODED:
+                self._fail(time, state, "the state is out of range")
+            yield time, state, falling & (state == 0), solver
+            if falling.any():
+                return
+
+    def _fail(self, time: float, state: Array, problem: str) -> NoReturn:
         place = f"{self.model._describe(state)} (time {time:.6g})"
-        if abs(state).max() < 1e30:
+        if abs(state).max() < 1e30:  # beyond, overflow would be blamed on a channel
             check_rates(self.model, state, place, np.inf)
         raise RuntimeError(
             f"ode stopped at {place}: {problem.rstrip('.')}. The population may be exploding, or a "

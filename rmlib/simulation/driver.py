@@ -119,7 +119,6 @@ def drive(
             active -= 1
             for index in range(n_rows):
                 work[index, lane] = work[index, active]
-            work[row.CLOCK, active] = 0
 
         looked_at = active
         while active < n_lanes and shared[row.NEXT_JOB] < n_jobs:

@@ -24,11 +24,16 @@ def _economised(taylor: tuple[float, ...], low: float, high: float, terms: int) 
     return (tail.truncate(terms).convert(kind=Polynomial).coef + taylor[:terms]).tolist()
 
 
-def _horner(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    value = x.like(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = value.intrinsic("fmuladd", x, coefficient)
-    return value
+def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """By Estrin's scheme, whose short chains of operations can overlap."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [
+            high.intrinsic("fmuladd", x, low)
+            for low, high in zip(terms[::2], terms[1::2], strict=False)
+        ]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def log_of_normal(x: Lanes) -> Lanes:
@@ -39,7 +44,7 @@ def log_of_normal(x: Lanes) -> Lanes:
     m = ((shifted & (2**52 - 1)) + _ROOT_HALF).reinterpret()
     s = (m - 1) / (m + 1)
     series = _economised(tuple(2 / (2 * n + 1) for n in range(14)), 0, 0.0295, 8)
-    return s.intrinsic("fmuladd", _horner(s * s, series), k * _LN2)
+    return s.intrinsic("fmuladd", _polynomial(s * s, series), k * _LN2)
 
 
 def log(x: Lanes) -> Lanes:
@@ -52,7 +57,7 @@ def exp(x: Lanes) -> Lanes:
     x = where(x > 710, 710, where(x < -746, -746, x))
     k = (x * (1 / _LN2) + _ROUNDER) - _ROUNDER
     remainder = k.intrinsic("fmuladd", -_LN2_LOW, k.intrinsic("fmuladd", -_LN2_HIGH, x))
-    value = _horner(
+    value = _polynomial(
         remainder, _economised(tuple(1 / factorial(n) for n in range(18)), -0.35, 0.35, 12)
     )
     # 2^k comes in two factors, so that it overflows and underflows only when the result does.
@@ -73,7 +78,7 @@ def circle(turns: Lanes) -> tuple[Lanes, Lanes]:
     """Cosine and sine of an angle in [-1/2, 1/2] turns, from those of half the angle."""
     half = turns * pi
     cosine, sine = (
-        _horner(half * half, _economised(taylor, 0, pi**2 / 4, 9))
+        _polynomial(half * half, _economised(taylor, 0, pi**2 / 4, 9))
         for taylor in (
             tuple((-1) ** n / factorial(2 * n + odd) for n in range(14)) for odd in (0, 1)
         )

@@ -3,10 +3,10 @@
 import ctypes
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache
-from typing import Any, NoReturn
+from functools import lru_cache
+from typing import NoReturn
 
 import numpy as np
 import sympy
@@ -24,8 +24,8 @@ _Driver = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 10, *[ctypes.c_i
 
 
 def _widths() -> tuple[int, ...]:
-    """Lanes of each kernel. Several vectors in step hide each other's latency."""
-    return (2, 8, 32) if "+avx512f" in native.processor()[1] else (2, 4, 16)
+    """Lanes of each kernel: up to two vectors, which hide each other's latency."""
+    return (4, 8, 16) if "+avx512f" in native.processor()[1] else (4, 8)
 
 
 @lru_cache(maxsize=256)
@@ -62,8 +62,8 @@ class Ensemble:
     threads: int
     dt: float | None = None  # None for ssa
     floor: float = 0.0
-    # The counters of the parts that run in this process, so that all can be stopped at once.
-    running: list[Any] = field(default_factory=list)
+    # Set when the caller gives up; the parts that run in its process share it, and stop.
+    abandoned: list[bool] = field(default_factory=list)
 
     def parts(self) -> Iterator[tuple[int, "Ensemble"]]:
         """Tasks for an executor: enough to balance, yet with full lanes and modest results."""
@@ -78,10 +78,6 @@ class Ensemble:
                 replace(self, models=self.models[values], starts=self.starts[values], jobs=jobs),
             )
 
-    def stop(self) -> None:
-        for shared in self.running:
-            shared[row.STOP] = 1
-
     def run(self, report: Callable[[float], None] = lambda done: None) -> Paths:
         """Simulate the jobs, and now and then report how many are done."""
         model, n_jobs, clocks = self.models[0], len(self.jobs), self._clocks()
@@ -90,8 +86,9 @@ class Ensemble:
         with native.LOCK:
             widths = [min(w for w in _widths() if w >= active) for active in range(n_lanes + 1)]
             kernels = np.array([_stepper(scheme, width) for width in widths], dtype=np.int64)
-            off_grid = isinstance(scheme, Heun) and (clocks % 1).any()
-            between = _for_one_lane(scheme.between) if off_grid else 0  # type: ignore[attr-defined]
+            between = 0
+            if isinstance(scheme, Heun) and (clocks % 1).any():
+                between = _for_one_lane(scheme.between)
             seeder, driver = _for_one_lane(seed_path), _Driver(native.driver_address())
         columns, shared = self._columns(scheme), np.zeros(4, np.int64)
         paths = Paths.empty(scheme.dimension, n_jobs, len(clocks))
@@ -113,27 +110,26 @@ class Ensemble:
                 self._explain(work[:, failed - 1])
 
         spaces = [_workspace(columns.shape[1]) for _ in range(min(self.threads, n_jobs))]
-        self.running.append(shared)
         with ThreadPoolExecutor(len(spaces)) as pool:
             try:
                 futures = [pool.submit(drive, work) for work in spaces]
                 while wait(futures, POLL_SECONDS).not_done:
-                    # Idle lanes run on unseen; only the first ones can be in use.
+                    if self.abandoned:
+                        raise CancelledError
                     now = np.concatenate([work[row.CLOCK, :n_lanes] for work in spaces])
                     in_flight = min(shared[row.NEXT_JOB], n_jobs) - shared[row.FINISHED]
-                    share = np.fmin(now / (clocks[-1] or 1), 1).mean()
+                    share = np.fmin(now, clocks[-1]).mean() / (clocks[-1] or 1)
                     report(shared[row.FINISHED] + in_flight * share)
             finally:
                 shared[row.STOP] = 1
         for future in futures:
             future.result()
-        if shared[row.FINISHED] < n_jobs:
-            raise RuntimeError("The run was stopped before its end.")
         paths.extinction_time *= self.dt or 1
         paths.steps = int(shared[row.TOTAL_STEPS])
         return paths
 
     def _clocks(self) -> Array:
+        """The output times on the kernel's clock. For cle, 0.3/0.1 must be 3 steps exactly."""
         if self.dt is None:
             return self.times
         steps = self.times / self.dt
@@ -162,7 +158,8 @@ class Ensemble:
         model, why = self.models[value], column[row.FLAG]
         after, before = column[row.STATE :][: 2 * len(model.species)].reshape(2, -1)
         state, time = before / column[row.UNIT], column[row.CLOCK] * (self.dt or 1)
-        place = f"{model._describe(state)} (path {path}, seed {self.seed}, {model.parameters})"
+        settings = {**model.parameters, "size": model.size}
+        place = f"{model._describe(state)} (path {path}, seed {self.seed}, {settings})"
         if why == row.OVER_BUDGET:
             raise RuntimeError(
                 f"A path used up its budget of max_events={self.budget:.6g} by time {time:.6g}, at "

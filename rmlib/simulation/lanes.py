@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 
-STRIDE = 32  # lanes in a row of the workspace, which holds a path in each column
+STRIDE = 16  # lanes in a row of the workspace, which holds a path in each column
 _REAL, _WORD = ir.DoubleType(), ir.IntType(64)
 
 

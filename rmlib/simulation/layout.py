@@ -1,7 +1,7 @@
 """What the kernels, their driver and Python agree on.
 
 A thread's workspace has a column for each path in flight, and the rows below. After them come the
-state, the state before the last step, the state between the two, and the model's constants.
+state, the state before the last step, a state between the two, and the model's constants.
 """
 
 CLOCK = 0  # time for ssa, the number of steps for cle

@@ -2,13 +2,14 @@
 
 import math
 import secrets
+import warnings
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmlib.model import Model
+from rmlib.model import Array, Model
 from rmlib.simulation.study import Start, Study, Sweep, positive_number, whole_number
 
 if TYPE_CHECKING:
@@ -132,7 +133,7 @@ def cle(
         Any sorted times from 0 on. One between two steps is reached along a Brownian bridge, which
         does not change the path.
     dt
-        The step :math:`\\Delta t`.
+        The step :math:`\\Delta t`. One that is unstable at the start gives a warning.
     boundary
         A population that steps below zero is set to zero, and is extinct from the end of that
         step. ``"continue"``: it stays there unless its drift turns positive. ``"freeze"``: the
@@ -165,7 +166,22 @@ def cle(
             f"Reaching time {study.times[-1]:g} with dt={dt:g} takes {steps:.3g} steps, over the "
             f"budget of max_steps={max_steps:g}. Raise dt or max_steps."
         )
+    if dt * (fastest := max(map(_fastest_decay, study.models, study.starts))) > 2:
+        warnings.warn(
+            f"dt={dt:g} is unstable: at the start the model relaxes at rate {fastest:.3g}. Choose "
+            f"dt well below {1 / fastest:.2g}, or use ssa.",
+            stacklevel=2,
+        )
     return _simulate(study, seed, threads, executor, progress, math.inf, **options)
+
+
+def _fastest_decay(model: Model, state: Array) -> float:
+    """Minus the least real part of the Jacobian's eigenvalues, by differences away from zero."""
+    shifts = 1e-6 * (abs(state) + 1e-6)
+    drift = model.numeric(model.symbolic.drift)([state, *(state + np.diag(shifts))])[..., 0]
+    with np.errstate(all="ignore"):
+        slopes = ((drift[1:] - drift[0]) / shifts[:, None])[state != 0][:, state != 0]
+    return -np.linalg.eigvals(slopes).real.min(initial=0) if np.isfinite(slopes).all() else 0
 
 
 def _simulate(
@@ -204,7 +220,7 @@ def _simulate(
                 else study.gather(executor, ensemble.parts(), report)
             )
         finally:
-            ensemble.stop()
+            ensemble.abandoned.append(True)
     if study.method == "ssa":
         options["events"] = float(paths.steps)
     # NetCDF 3 has no 64-bit integers, so a large seed is kept as its digits.
