@@ -194,7 +194,9 @@ def _examine(
 
     def describe(y: Array, kind: str = "") -> Bifurcation:
         state, value = curve.unpack(y)
-        jacobian = one_sided_jacobian(model.replace(**{parameter: value}), state)
+        jacobian = curve.evaluate(state, value)[:, 1:-1]
+        if not np.isfinite(jacobian).all():
+            jacobian = one_sided_jacobian(model.replace(**{parameter: value}), state)
         return Bifurcation(kind, value, state, curve.conserved.eigenvalues(jacobian))
 
     rows = [describe(path[0])]

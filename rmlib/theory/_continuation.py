@@ -41,6 +41,8 @@ class Curve:
         laws = conserved.laws[:, present]
         self.drift_rows = linalg.null_space(laws).T
         self.law_rows = linalg.orth(laws).T
+        self.law_slopes = np.pad(self.law_rows @ laws, ((0, 0), (0, 1)))
+        self.face_entries = np.ix_(present, np.r_[True, present, True])
 
     def pack(self, state: Array, value: float) -> Array:
         return np.append(state[self.present], value - self.span[0]) / self.scale
@@ -50,19 +52,23 @@ class Curve:
         state[self.present] = y[:-1] * self.scale[:-1]
         return state, float((1 - y[-1]) * self.span[0] + y[-1] * self.span[1])
 
-    def _equations(self, y: Array) -> tuple[Array, Array]:
-        state, self.constants[self.index] = self.unpack(y)
+    def evaluate(self, state: Array, value: float) -> Array:
+        """Side by side: the drift, the Jacobian, and the drift's derivative by the parameter."""
+        self.constants[self.index] = value
         with np.errstate(all="ignore"):
-            values = np.array(self.compiled(*state, *self.constants), dtype=float)
-            values = values.reshape(len(state), -1)
-            defined = np.isfinite(values[:, 0]).all()
-            values = self.drift_rows @ values[np.ix_(self.present, np.r_[True, self.present, True])]
-        if not (defined and np.isfinite(values).all()):
+            entries = self.compiled(*state, *self.constants)
+        return np.array(entries, dtype=float).reshape(len(state), -1)
+
+    def _equations(self, y: Array) -> tuple[Array, Array]:
+        state, value = self.unpack(y)
+        entries = self.evaluate(state, value)
+        on_face = entries[self.face_entries]
+        if not (np.isfinite(entries[:, 0]).all() and np.isfinite(on_face).all()):
             raise FloatingPointError
-        laws = self.conserved.laws
-        excess = self.law_rows @ (laws @ state - self.conserved.totals)
-        law_slopes = np.pad(self.law_rows @ laws[:, self.present], ((0, 0), (0, 1)))
-        return np.append(values[:, 0], excess), np.vstack([values[:, 1:], law_slopes]) * self.scale
+        drift = self.drift_rows @ on_face
+        excess = self.law_rows @ (self.conserved.laws @ state - self.conserved.totals)
+        slopes = np.vstack([drift[:, 1:], self.law_slopes]) * self.scale
+        return np.append(drift[:, 0], excess), slopes
 
     def correct(self, guess: Array, normal: Array) -> Array | None:
         """The solution in the plane through `guess` with this normal, if one is near."""
