@@ -13,8 +13,10 @@ from numba.extending import intrinsic
 from rmlib.simulation import layout as row
 from rmlib.simulation.lanes import STRIDE
 
+_intrinsic: Any = intrinsic  # it drops the first argument, which a type checker cannot see
 
-@intrinsic
+
+@_intrinsic
 def _call(_: Any, kernel: Any, workspace: Any, lane: Any, argument: Any) -> Any:
     """Call the kernel at an address, on the workspace from `lane` onwards."""
 
@@ -28,7 +30,7 @@ def _call(_: Any, kernel: Any, workspace: Any, lane: Any, argument: Any) -> Any:
     return types.int64(types.int64, workspace, types.int64, types.int64), emit
 
 
-@intrinsic
+@_intrinsic
 def _fetch_add(_: Any, shared: Any, index: Any, amount: Any) -> Any:
     """Add to an entry that other threads also change, and return what it was."""
 

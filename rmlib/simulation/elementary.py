@@ -21,7 +21,7 @@ def _economised(taylor: tuple[float, ...], low: float, high: float, terms: int) 
     """A Taylor series shortened to `terms` coefficients, with its error spread over an interval."""
     # Only the small tail is converted, so that rounding leaves the leading terms alone.
     tail = Polynomial([0.0] * terms + [*taylor[terms:]]).convert(kind=Chebyshev, domain=[low, high])
-    return (tail.truncate(terms).convert(kind=Polynomial).coef + taylor[:terms]).tolist()
+    return (tail.truncate(terms).convert(kind=Polynomial).coef + np.array(taylor[:terms])).tolist()
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:

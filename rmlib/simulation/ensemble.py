@@ -169,8 +169,9 @@ class Ensemble:
             same_jump = after - before == model.stoichiometry.T
             rates = model.numeric(model.symbolic.rates)(state)[:, 0]
             channel = model.channels[int(np.argmax(rates * same_jump.all(axis=1)))]
+            species = model.species[int(np.argmax(after < 0))]
             raise ValueError(
-                f"Channel {channel.name!r} would take {model.species[np.argmax(after < 0)]} below "
+                f"Channel {channel.name!r} would take {species} below "
                 f"zero at time {time:.6g}, from {place}. Its rate, {channel.rate}, must vanish "
                 "when too few are left to remove."
             )

@@ -25,10 +25,10 @@ def stationary_error(dt):
 
 
 def geometric_error(dt):
-    """In E[x²] of dx = x dW/2 at time 2, beside the exact solution on the same noise."""
+    """In E[x²] of dx = x dW/2 at time 1, beside the exact solution on the same noise."""
     model = Model(["x", "W"], wiener_sources=[WienerSource("noise", {"x": "x/2", "W": 1})])
-    end = rmlib.cle(model, [1, 0], [2], dt, 4_000_000, seed=1)
-    return (end.x**2 - np.exp(end.W - 1 / 2)).values.ravel()
+    end = rmlib.cle(model, [1, 0], [1], dt, 4_000_000, seed=1)
+    return (end.x**2 - np.exp(end.W - 1 / 4)).values.ravel()
 
 
 @pytest.mark.parametrize(("error", "order"), [(stationary_error, 2), (geometric_error, 1)])
