@@ -7,11 +7,13 @@ from rmlib.model import Model
 from rmlib.simulation import cle, ode, ssa
 from rmlib.terms import Channel, WienerSource
 from rmlib.theory._branches import Bifurcation, Branch, BranchDiagram, branches
+from rmlib.theory._cycle import LimitCycle, limit_cycle
 from rmlib.theory._ellipse import Ellipse
 from rmlib.theory._equilibria import Equilibrium, equilibria
 from rmlib.theory._linear_noise import LinearNoise, linear_noise
 from rmlib.theory._master import Extinction, MasterEquation, master_equation
 from rmlib.theory._observability import observability
+from rmlib.theory._sensitivity import equilibrium_sensitivities, log_sensitivities
 
 __version__ = _version("rmlib-quasicycles")
 
@@ -23,6 +25,7 @@ __all__ = [
     "Ellipse",
     "Equilibrium",
     "Extinction",
+    "LimitCycle",
     "LinearNoise",
     "MasterEquation",
     "Model",
@@ -31,8 +34,11 @@ __all__ = [
     "cle",
     "closures",
     "equilibria",
+    "equilibrium_sensitivities",
     "estimate",
+    "limit_cycle",
     "linear_noise",
+    "log_sensitivities",
     "master_equation",
     "models",
     "observability",

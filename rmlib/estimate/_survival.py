@@ -1,0 +1,157 @@
+"""Extinction times of simulated paths, some of which outlive the run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from rmlib.estimate._estimate import Estimate, average
+from rmlib.model import Array
+from rmlib.terms import finite_number
+
+_MIN_LATE_EXTINCTIONS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Survival(Estimate):
+    """An :class:`Estimate` of survival at `times`, in a confidence band from `lower` to `upper`.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> death = rmlib.Model(["N"], {}, [rmlib.Channel("death", {"N": -1}, "N")])
+    >>> curve = rmlib.estimate.survival(rmlib.ssa(death, [1], [0], n_paths=100, seed=1))
+    >>> curve.lower.round(3), curve.upper
+    (array([0.964]), array([1.]))
+    """
+
+    times: Array
+    lower: Array
+    upper: Array
+
+
+def survival(
+    result: xr.Dataset,
+    times: ArrayLike | None = None,
+    *,
+    confidence: float = 0.95,
+    simultaneous: bool = False,
+) -> Survival:
+    """The probability :math:`\\Pr(\\tau > t)` that no population has yet reached zero.
+
+    All survivors are censored together, at the end of the run. Up to that time the Kaplan-Meier
+    estimate is the fraction of paths alive, and beyond it there is no estimate.
+
+    Parameters
+    ----------
+    result
+        What :func:`rmlib.ssa` or :func:`rmlib.cle` returned.
+    times
+        Any times within the run; by default, those of `result`.
+    confidence
+        The level of the band, which is Clopper and Pearson's exact binomial interval.
+    simultaneous
+        Give instead the Dvoretzky-Kiefer-Wolfowitz band, which holds the whole curve at once.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> death = rmlib.Model(["N"], {}, [rmlib.Channel("death", {"N": -1}, "N")])
+    >>> paths = rmlib.ssa(death, [1], [2], n_paths=10_000, seed=1)
+    >>> rmlib.estimate.survival(paths, [0, 1, 2]).value.round(1)
+    array([1. , 0.4, 0.1])
+    """
+    lifetimes, end = _lifetimes(result)
+    grid = np.array(result["time"] if times is None else times, dtype=float, ndmin=1)
+    if grid.ndim != 1 or not grid.size or not ((grid >= 0) & (grid <= end)).all():
+        raise ValueError(f"times must be a list within the run, from 0 to {end:g}.")
+    if not 0 < finite_number(confidence, "confidence") < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}.")
+    is_alive = lifetimes[:, None] > grid
+    found, alive, n, tail = (
+        average(is_alive),
+        is_alive.sum(axis=0),
+        len(lifetimes),
+        (1 - confidence) / 2,
+    )
+    if simultaneous:
+        width = np.sqrt(-np.log(tail) / (2 * n))
+        lower, upper = (found.value - width).clip(0), (found.value + width).clip(None, 1)
+    else:
+        quantile = scipy.special.betaincinv
+        lower = np.where(alive > 0, quantile(alive, n - alive + 1, tail), 0)
+        upper = np.where(alive < n, quantile(alive + 1, n - alive, 1 - tail), 1)
+    return Survival(found.value, found._replicates, grid, lower, upper)
+
+
+def mean_extinction_time(
+    result: xr.Dataset, *, censored: str = "raise", tail_from: float | None = None
+) -> Estimate:
+    """The mean time :math:`\\mathrm{E}[\\tau]` until the first population reaches zero.
+
+    Parameters
+    ----------
+    result
+        What :func:`rmlib.ssa` or :func:`rmlib.cle` returned.
+    censored
+        What to do about paths still alive at the run's end :math:`t_e`; dropping them would bias
+        the mean downwards. ``"raise"`` an error; ``"restrict"`` the mean to
+        :math:`\\mathrm{E}[\\min(\\tau, t_e)]`, a lower bound; or ``"extrapolate"``, which adds
+        :math:`\\Pr(\\tau > t_e)/\\lambda`. That assumes a constant risk :math:`\\lambda` from
+        `tail_from` on, as holds once survivors have become quasi-stationary.
+    tail_from
+        From when :math:`\\lambda` is measured; by default, over the second half of the run.
+
+    Examples
+    --------
+    >>> import rmlib
+    >>> death = rmlib.Model(["N"], {}, [rmlib.Channel("death", {"N": -1}, "N")])
+    >>> paths = rmlib.ssa(death, [1], [1], n_paths=10_000, seed=1)
+    >>> rmlib.estimate.mean_extinction_time(paths, censored="extrapolate").value.round(1)
+    np.float64(1.0)
+    """
+    if censored not in ("raise", "restrict", "extrapolate"):
+        raise ValueError(
+            f"censored must be 'raise', 'restrict' or 'extrapolate', not {censored!r}."
+        )
+    lifetimes, end = _lifetimes(result)
+    start = end / 2 if tail_from is None else finite_number(tail_from, "tail_from")
+    if tail_from is not None and not (censored == "extrapolate" and 0 <= start < end):
+        raise ValueError(f"tail_from goes with censored='extrapolate', between 0 and {end:g}.")
+    alive, observed = lifetimes > end, np.minimum(lifetimes, end)
+    if censored == "restrict" or not alive.any():
+        return average(observed)
+    if censored == "raise":
+        raise ValueError(
+            f"{alive.sum()} of {len(alive)} paths outlive the run. Simulate beyond time {end:g}, "
+            "or pass censored='extrapolate' or censored='restrict'."
+        )
+    late = ~alive & (lifetimes > start)
+    if late.sum() < _MIN_LATE_EXTINCTIONS:
+        raise ValueError(
+            f"Only {late.sum()} paths went extinct after time {start:g}, and extrapolating needs "
+            f"{_MIN_LATE_EXTINCTIONS}. Simulate more or longer paths, or use master_equation."
+        )
+    parts = average(np.column_stack([observed, alive, (observed - start).clip(0), late]))
+    return parts.map(lambda mean: mean[0] + mean[1] * mean[2] / mean[3])
+
+
+def _lifetimes(result: xr.Dataset) -> tuple[Array, float]:
+    """Each path's extinction time, infinite for a survivor, and the end of the run."""
+    if not isinstance(result, xr.Dataset) or not {"extinction_time", "time"} <= set(
+        result.variables
+    ):
+        raise TypeError("Pass the dataset that ssa or cle returned, or a selection of its paths.")
+    for dimension in set(result["extinction_time"].dims) - {"path"}:
+        raise ValueError(
+            f"The result is a sweep over {dimension}; choose one value, as in "
+            f"result.isel({dimension}=0)."
+        )
+    if result.attrs.get("boundary") == "clip":
+        raise ValueError("Clipped paths never go extinct; simulate with boundary='freeze'.")
+    lifetimes = result["extinction_time"].values
+    if lifetimes.size < 2:
+        raise ValueError("A standard error needs two paths or more; raise n_paths.")
+    return np.where(np.isnan(lifetimes), np.inf, lifetimes), float(result["time"].max())
