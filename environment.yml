@@ -72,6 +72,7 @@ dependencies:
       - jupyter-server==2.21.3
       - jupyter-server-terminals==0.5.4
       - jupyterlab==4.7.0
+      - jupyterlab-myst==2.7.0
       - jupyterlab-pygments==0.3.0
       - jupyterlab-server==2.29.0
       - jupyterlab-widgets==3.0.17

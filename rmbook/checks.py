@@ -93,7 +93,9 @@ def agrees(what: str, estimate: Any, expected: Any, *, error: Any, sigmas: float
         found = "{} ± {} against {}: a gap of".format(*shown)
     else:
         found = f"over {estimate.size} values, a largest gap of"
-    return Check(what, worst <= sigmas, f"{found} {worst:.1f} standard errors; limit {sigmas:g}")
+    return Check(
+        what, bool(worst <= sigmas), f"{found} {worst:.1f} standard errors; limit {sigmas:g}"
+    )
 
 
 def holds(what: str, condition: Any, detail: str = "") -> Check:
@@ -128,8 +130,11 @@ def _finite(what: str, *values: Any) -> tuple[np.ndarray, ...]:
 
 
 def _entries(side: Any) -> list[sympy.Expr]:
-    entries = sympy.flatten(side) if np.iterable(side) and not isinstance(side, str) else [side]
-    return [sympy.sympify(entry, strict=True) for entry in entries]
+    if isinstance(side, dict | set | str):
+        raise ValueError(f"Give an expression, a matrix or a list of them, not {side!r}.")
+    if isinstance(side, sympy.MatrixBase) or np.iterable(side):
+        return [entry for part in list(side) for entry in _entries(part)]
+    return [sympy.sympify(side, strict=True)]
 
 
 def _differs_somewhere(difference: sympy.Expr) -> bool:

@@ -61,6 +61,7 @@ def test_a_bare_boolean_is_no_evidence():
 def test_identical_proves_or_finds_a_counterexample():
     assert identical("", (x**2 - y**2) / (x + y), x - y)
     assert identical("", sympy.Matrix([sympy.sin(x) ** 2 + sympy.cos(x) ** 2 - 1, 0]), 0)
+    assert identical("", [sympy.ImmutableMatrix([0, 0]), sympy.zeros(2)], 0)
     assert not identical("", sympy.Matrix([x, y]), [x, y + x / 10**20])
     assert not identical("", sympy.sqrt(x + y), sympy.sqrt(x) + sympy.sqrt(y))
     assert not identical("", 1 / (1 + sympy.I * x), 1 / (1 - sympy.I * x))
@@ -72,7 +73,7 @@ def test_close_and_agrees_turn_at_their_tolerance():
     assert not close("", 1 + 0.1j, 1, atol=0.05)
     assert close("", 1e-9, 0, atol=1e-8).detail == "10⁻⁹ against 0; tolerance 10⁻⁸ absolute"
     assert agrees("", 1.39, 1, error=0.1).detail.startswith("1.39 ± 0.10 against 1.00")
-    assert agrees("", 1.39, 1, error=0.1)
+    assert agrees("", 1.39, 1, error=0.1, sigmas=np.float64(4))
     assert not agrees("", [1, 1.41], 1, error=0.1)
     assert not agrees("", 1 + 0.05j, 1, error=1 + 0.01j)
 

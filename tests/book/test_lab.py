@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 pytestmark = pytest.mark.book
 
-PATIENCE = 300_000
+PATIENCE = 180_000
 
 
 @pytest.fixture
@@ -20,7 +20,9 @@ def lab_address(small_book, example_chapter, tmp_path):
     small_book.write(example_chapter)
     private = ("JUPYTER_RUNTIME_DIR", "JUPYTERLAB_SETTINGS_DIR", "JUPYTERLAB_WORKSPACES_DIR")
     environment = os.environ | {name: str(tmp_path / name) for name in private}
+    del environment["MPLBACKEND"]
     command = [sys.executable, "-m", "rmbook", "lab", "--no-browser", "--allow-root", "--port=0"]
+    command += ["--LabApp.extension_manager=readonly"]
     with subprocess.Popen(command, cwd=small_book.root, env=environment) as server:
         try:
             deadline = time.monotonic() + PATIENCE / 1000
@@ -40,7 +42,7 @@ def test_a_chapter_opens_as_a_notebook_and_its_explorer_is_live(browser, lab_add
     tab.locator(".jp-CodeCell").first.wait_for()
     tab.get_by_text("| Idle").wait_for()
     tab.get_by_role("menuitem", name="Run", exact=True).click()
-    tab.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+    tab.locator("[data-command='runmenu:run-all']").click()
 
     picture = tab.locator(".jupyter-widgets img")
     for move in (
@@ -51,4 +53,5 @@ def test_a_chapter_opens_as_a_notebook_and_its_explorer_is_live(browser, lab_add
         move()
         expect(picture).not_to_have_attribute("src", before, timeout=PATIENCE)
     expect(tab.locator(".jp-OutputArea blockquote", has_text="Paper I, Example 1")).to_have_count(1)
+    expect(tab.locator(".jp-RenderedImage img")).to_have_count(1)
     expect(tab.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(0)
