@@ -18,10 +18,12 @@ parts:
   #   numbered: 1
   #   chapters:
   #     - file: book/environment/...
-  # - caption: V. Observability
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/observability/...
+  - caption: V. Observability
+    numbered: 1
+    chapters:
+      - file: book/observability/fold
+      - file: book/observability/variance
+      - file: book/observability/coefficients
   # - caption: The library
   #   numbered: 1
   #   chapters:

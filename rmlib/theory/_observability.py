@@ -26,8 +26,9 @@ def observability(model: Model, at: State | xr.Dataset, *, average: bool = True)
 
     Noise plays no part. The coefficient depends on the units of time and of each variable, and
     falls steeply with :math:`d`. It is 0 where :math:`\\mathcal{O}_i` is singular to rounding
-    error, as is usual beyond some 20 variables. The work for a state grows as :math:`d^5`. At a
-    kink of ``abs``, ``min`` or ``max``, the slope is the mean of its two sides.
+    error, which is common in large models. The work for a state grows as :math:`d^5`, to some
+    seconds at :math:`d = 50`. At a kink of ``abs``, ``min`` or ``max``, the slope is the mean of
+    its two sides.
 
     Parameters
     ----------
