@@ -14,10 +14,12 @@ parts:
   #   numbered: 1
   #   chapters:
   #     - file: book/phase/...
-  # - caption: IV. Environmental noise
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/environment/...
+  - caption: IV. Environmental noise
+    numbered: 1
+    chapters:
+      - file: book/environment/stability
+      - file: book/environment/fluctuations
+      - file: book/environment/correlation
   - caption: V. Observability
     numbered: 1
     chapters:
