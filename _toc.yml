@@ -2,18 +2,26 @@ format: jb-book
 root: book/index
 parts:
   # Each part is four lines or more; remove the comment signs once its first page exists.
-  # - caption: I. The geometry of quasi-cycles
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/geometry/...
+  - caption: I. The geometry of quasi-cycles
+    numbered: 1
+    chapters:
+      - file: book/geometry/backbone
+      - file: book/geometry/closures
+      - file: book/geometry/viewpoints
+      - file: book/geometry/covariance
+      - file: book/geometry/spectra
+      - file: book/geometry/ellipses
+      - file: book/geometry/cross-covariance
   # - caption: II. Beyond diagonal noise
   #   numbered: 1
   #   chapters:
   #     - file: book/diagonal/...
-  # - caption: III. Phase diffusion
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/phase/...
+  - caption: III. Phase diffusion
+    numbered: 1
+    chapters:
+      - file: book/phase/cycle
+      - file: book/phase/diffusion
+      - file: book/phase/shear
   - caption: IV. Environmental noise
     numbered: 1
     chapters:
