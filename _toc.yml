@@ -34,10 +34,14 @@ parts:
       - file: book/observability/fold
       - file: book/observability/variance
       - file: book/observability/coefficients
-  # - caption: The library
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/manual/...
+  - caption: The library
+    numbered: 1
+    chapters:
+      - file: book/manual/quickstart
+      - file: book/manual/own-model
+      - file: book/manual/simulation
+      - file: book/manual/sbml
+      - file: book/manual/speed
   - caption: Reference
     chapters:
       - file: book/ledger

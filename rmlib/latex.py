@@ -24,8 +24,14 @@ def model_table(model: "Model") -> str:
     symbolic = model.symbolic
     names = {symbol: _name(symbol) for symbol in symbolic.species + symbolic.parameters}
 
+    # SymPy sorts factors by name. Stand-ins put parameters first, then species in their order.
+    ranked = enumerate(symbolic.parameters + symbolic.species)
+    stand_ins = {symbol: sympy.Symbol(f"v{rank:06}", real=True) for rank, symbol in ranked}
+    labels = {stand_ins[symbol]: name for symbol, name in names.items()}
+    gap = r"\," if any(r"\text" in name for name in names.values()) else None
+
     def math(expression: sympy.Expr) -> str:
-        return str(sympy.latex(expression, symbol_names=names))
+        return str(sympy.latex(expression.xreplace(stand_ins), symbol_names=labels, mul_symbol=gap))
 
     def row(label: str, column: sympy.MatrixBase, last: str) -> str:
         cells = [("+" if entry.is_positive else "") + math(entry) for entry in column]
