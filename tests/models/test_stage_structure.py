@@ -92,20 +92,30 @@ def test_all_branches_and_special_points(span):
     assert (branch.stable == ((lower > J) | (upper < J)))[regular].all()
 
 
-@pytest.mark.parametrize("j", [1, 2, 6, 12, 18, 22, 23, 24, 25])
-def test_equilibria_and_covariance_up_to_the_papers_last_step(j):
+@pytest.mark.parametrize("j", [1, 2, 6, 12, 18, 22, 23])
+def test_equilibria_and_covariance_on_the_papers_approach_to_the_fold(j):
     distance = 4.0**-j
     model = juvenile_adult_predator(mu_P=B2 * (1 - distance), sigma=1)
     exact = exact_states(model.parameters["mu_P"])
     found = rmlib.equilibria(model, interior=True)
     assert [point.stable for point in found] == [True, False, True][: len(exact)]
-    # One rounding error in the drift acts like one in the distance, which at j = 25 is 4 of them.
+    # One rounding error in the drift acts like one in the distance from the fold.
     blur = np.finfo(float).eps / distance
     states = [point.state for point in found]
     np.testing.assert_allclose(states, np.array(exact, float), 1e-12 + 2 * blur * distance**0.5)
     lna = rmlib.linear_noise(model, at=found[0])
     expected = exact_covariance(*exact[0])
     np.testing.assert_allclose(lna.covariance.diagonal(), expected.diagonal(), 1e-10 + blur)
+
+
+@pytest.mark.parametrize("j", [24, 25])
+def test_the_papers_last_two_steps_are_refused_as_the_fold_itself(j):
+    model = juvenile_adult_predator(mu_P=B2 * (1 - 4.0**-j))
+    assert B2 - model.parameters["mu_P"] < 20 * np.spacing(B2)
+    state = np.array(exact_states(model.parameters["mu_P"])[0], dtype=float)
+    np.testing.assert_allclose(rmlib.equilibria(model, interior=True)[0].state, state, rtol=3e-7)
+    with pytest.raises(ValueError, match="fold"):
+        rmlib.linear_noise(model, at=state)
 
 
 def test_the_dominant_eigenvector_leaves_out_the_adults_at_the_fold():
