@@ -1,0 +1,95 @@
+"""What the three chapters of Part III share: their closed forms, and the phase plane."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+import rmlib
+from rmlib.display import COLORS
+from rmlib.model import Array
+
+
+@dataclass(frozen=True)
+class NearHopf:
+    """Paper III's model at sigma = (1 + gamma) sigma*, with the formulas of Part III."""
+
+    gamma: float
+    tau: float = 0.5
+    size: float = 25_000
+    a: float = 1.0
+
+    @property
+    def sigma(self) -> float:
+        return (1 + self.gamma) * (1 + self.tau) / (2 * self.a * self.tau * (1 - self.tau))
+
+    @cached_property
+    def model(self) -> rmlib.Model:
+        parameters = {"a": self.a, "sigma": self.sigma, "tau": self.tau}
+        return rmlib.models.rosenzweig_macarthur_handling(size=self.size, **parameters)
+
+    @cached_property
+    def cycle(self) -> rmlib.LimitCycle:
+        return rmlib.limit_cycle(self.model, self.centre + np.array([self.radius, 0]))
+
+    @property
+    def centre(self) -> Array:
+        """The coexistence equilibrium, the paper's eq. 4."""
+        prey = 1 / (self.sigma * (1 - self.tau))
+        return np.array([prey, prey * (self.a - prey / 2)])
+
+    @property
+    def epsilon(self) -> float:
+        """The ellipse's aspect and frequency, the paper's eq. 8."""
+        return np.sqrt(self.a * (1 - self.tau) - 1 / (2 * self.sigma))
+
+    @property
+    def printed_radius(self) -> float:
+        """The paper's eq. 8."""
+        g, tau = self.gamma, self.tau
+        root = np.sqrt(g * tau * (1 + tau) / (1 + g - tau + g * tau))
+        return 2 * self.a * root / (1 + g + tau + g * tau)
+
+    @property
+    def mu(self) -> float:
+        """The normal form's growth rate."""
+        return self.a * self.tau * self.gamma / (2 * (1 + self.gamma))
+
+    @property
+    def beta(self) -> float:
+        """The normal form's saturation."""
+        return (1 + self.tau) / (16 * self.a)
+
+    @property
+    def alpha(self) -> float:
+        """The normal form's shear."""
+        tau, u = self.tau, 1 - self.tau
+        e = np.sqrt(self.a * u / (1 + tau))
+        return (4 * (tau * e) ** 4 + (1 + 5 * tau**2) * (u * e) ** 2 + u**4) / (
+            6 * tau**2 * u * e**3
+        )
+
+    @property
+    def radius(self) -> float:
+        """The normal form's radius."""
+        return np.sqrt(self.mu / self.beta)
+
+    @property
+    def q(self) -> float:
+        """The noise in any one direction, averaged round the ellipse: eq. 20 is q / r^2."""
+        noise = self.model.diffusion(self.centre)
+        return (noise[0, 0] + noise[1, 1] / self.epsilon**2) / 2
+
+    def ellipse(self, radius: float) -> Array:
+        """Points (angle, species) of the paper's eq. 6."""
+        angle = np.linspace(0, 2 * np.pi, 181)
+        return self.centre + radius * np.column_stack([np.cos(angle), self.epsilon * np.sin(angle)])
+
+
+def phase_plane(ax: Axes, point: NearHopf, **style: Any) -> None:
+    """The limit cycle and the equilibrium inside it."""
+    ax.plot(*point.cycle.orbit.T, **{"color": COLORS["theory"], "zorder": 3, **style})
+    ax.plot(*point.centre, "o", color=COLORS["theory"], markerfacecolor="white", zorder=3)
+    ax.set(xlabel="prey $N$", ylabel="predator $P$")
