@@ -12,10 +12,13 @@ parts:
       - file: book/geometry/spectra
       - file: book/geometry/ellipses
       - file: book/geometry/cross-covariance
-  # - caption: II. Beyond diagonal noise
-  #   numbered: 1
-  #   chapters:
-  #     - file: book/diagonal/...
+  - caption: II. Beyond diagonal noise
+    numbered: 1
+    chapters:
+      - file: book/diagonal/events
+      - file: book/diagonal/ratio
+      - file: book/diagonal/extinction
+      - file: book/diagonal/well-posedness
   - caption: III. Phase diffusion
     numbered: 1
     chapters:

@@ -57,12 +57,13 @@ def relative_covariances(closure: str = "bernoulli") -> tuple[sympy.Matrix, symp
     return lyapunov(D.diff(CV2_r)), lyapunov(D.subs({CV2_r: 0, count: 1}))
 
 
-def stability_map(ax: Axes, r_hat: float = 2.0) -> None:
+def stability_map(ax: Axes, r_hat: float = 2.0, *, damping: bool = True) -> None:
     """The stable wedge in the plane of sensitivities, and the line of critical damping."""
     f_h = np.linspace(-1 / (1 + r_hat), 1.25, 100)
     critical = r_hat * (f_h + 2) - 2 * np.sqrt(r_hat * (1 + r_hat) * (1 + f_h))
     ax.fill_between(f_h, -1 - f_h, r_hat * f_h, fc=COLORS["shade"], ec=COLORS["theory"], lw=1)
-    ax.plot(f_h, critical, color=COLORS["accent"], linestyle="--", linewidth=1.2)
+    if damping:
+        ax.plot(f_h, critical, color=COLORS["accent"], linestyle="--", linewidth=1.2)
     ax.axhline(0, color=COLORS["guide"], linewidth=0.5)
     ax.axvline(0, color=COLORS["guide"], linewidth=0.5)
     ax.set(xlim=(-0.6, 1.2), ylim=(-2, 1.5))

@@ -23,7 +23,9 @@ _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/versi
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "fbc")
 # Any other error means that libSBML has dropped or misread part of the model.
 _HARMLESS_ERRORS = re.compile(r"annotation|notes|xhtml|metaid|sbo|empty|\bunit", re.IGNORECASE)
-_MISSING_ATTRIBUTE = re.compile(r"attribute '\w+' is (missing|required)", re.IGNORECASE)
+_HARMLESS_DETAILS = re.compile(
+    r"attribute '\w+' is (missing|required)|is missing the '\w+' attribute|'fast' is not part", re.I
+)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -50,10 +52,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         harmless = (
             problem.getPackage() in _HARMLESS_PACKAGES
             or _HARMLESS_ERRORS.search(problem.getShortMessage())
-            or _MISSING_ATTRIBUTE.search(problem.getMessage())
+            or _HARMLESS_DETAILS.search(problem.getMessage())
         )
         if problem.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not harmless:
-            detail = problem.getMessage().strip().splitlines()[-1].strip(" .")
+            detail = problem.getMessage().strip().splitlines()[-1].strip()
+            detail = problem.getShortMessage() if detail.startswith("Reference") else detail
             raise ValueError(f"line {problem.getLine()} is not valid SBML: {detail}")
     if document.getModel() is None:
         raise ValueError("it holds no model")

@@ -68,9 +68,17 @@ def complete(result: "xarray.Dataset", path: str | os.PathLike[str]) -> "xarray.
 
     Examples
     --------
-    >>> import rmlib
-    >>> model, x0 = rmlib.sbml.read("model.xml")  # doctest: +SKIP
-    >>> rmlib.sbml.complete(rmlib.ssa(model, x0, [0, 1]), "model.xml")  # doctest: +SKIP
+    Here we make the prey a boundary species, so that the model carries only the predator.
+
+    >>> import pathlib, tempfile, rmlib
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.xml")
+    ...     rmlib.sbml.write(rmlib.models.rosenzweig_macarthur(), [0.4, 0.6], path)
+    ...     _ = path.write_text(path.read_text().replace('Condition="false', 'Condition="true', 1))
+    ...     model, x0 = rmlib.sbml.read(path)
+    ...     result = rmlib.sbml.complete(rmlib.ode(model, x0, [0, 1]), path)
+    >>> model.species, result["N"].values
+    (('P',), array([[0.4, 0.4]]))
     """
     with _naming(path):
         scope = Scope(load(path))
@@ -104,8 +112,6 @@ def _translate(scope: Scope) -> tuple[Model, dict[str, float]]:
     drift = {scope.symbols[key]: _rate_rule(scope, key) for key in scope.driven}
     events = []
     for reaction in scope.reactions:
-        if not reaction.isSetId():
-            raise ValueError(f"the reaction on line {reaction.getLine()} has no id; give it one")
         rate, jumps = scope.meaning(reaction.getId()) / scope.size, _jumps(scope, reaction)
         if "drift" in marks(reaction):
             drift |= {x: drift.get(x, 0) + jump * rate for x, jump in jumps.items()}

@@ -1,6 +1,7 @@
 """What each id in an SBML model stands for, now and at time zero."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -19,6 +20,8 @@ class Scope:
         self.document = document  # it owns the memory of all the elements
         self.sbml = sbml = document.getModel()
         self.reactions = list(sbml.getListOfReactions())
+        for number, reaction in enumerate(self.reactions, 1):
+            reaction.setId(reaction.getId() or f"unnamed_reaction_{number}")
         self.species = {item.getId(): item for item in sbml.getListOfSpecies()}
         references = [item for reaction in self.reactions for item, _ in participants(reaction)]
         named = [*sbml.getListOfSpecies(), *sbml.getListOfParameters()]
@@ -38,6 +41,7 @@ class Scope:
         self.variables = [key for key in self.elements if key in self.free or key in self.driven]
 
         self.taken = set(self.elements)
+        self.local_uses = Counter(name for reaction in self.reactions for name in _locals(reaction))
         self.symbols = {key: self.symbol(key) for key in self.elements}
         self.clock = self.fresh("t")
         self.formula = Translator(sbml, self.meaning, self.clock)
@@ -96,23 +100,13 @@ class Scope:
         return value / self.unit(key)
 
     def law(self, key: str) -> sympy.Expr:
-        law = self.elements[key].getKineticLaw()
-        local = _unique(
-            (law.getParameter(i).getId(), law.getParameter(i))
-            for i in range(law.getNumParameters() if law is not None else 0)
-        )
         symbols = {}
-        for name, item in local.items():
-            symbols[name] = self.fresh(f"{key}_{name}" if self.is_shared(name, key) else name)
+        for name, item in _locals(self.elements[key]).items():
+            is_shared = name in self.taken or self.local_uses[name] > 1
+            symbols[name] = self.fresh(f"{key}_{name}" if is_shared else name)
             self.values[symbols[name]] = finite(declared(item), f"{name!r} in reaction {key!r}")
+        law = self.elements[key].getKineticLaw()
         return self.formula(law, f"the kinetic law of reaction {key!r}", symbols)
-
-    def is_shared(self, name: str, key: str) -> bool:
-        """Whether a local parameter's id is also used outside its reaction."""
-        laws = (other.getKineticLaw() for other in self.reactions if other.getId() != key)
-        return name in self.taken or any(
-            law is not None and law.getParameter(name) is not None for law in laws
-        )
 
     def unit(self, key: str) -> sympy.Expr:
         """The factor from what an id means in formulas to what the model stores."""
@@ -126,7 +120,7 @@ class Scope:
             name = self.sbml.getCompartment(0).getId()
         compartment = self.sbml.getCompartment(name)
         if compartment is None:
-            raise ValueError(f"species {key!r} lies in {name!r}, which is no compartment")
+            raise ValueError(f"species {key!r} needs a compartment that is defined, not {name!r}")
         return self.meaning(name)
 
     def given(self, key: str) -> sympy.Expr:
@@ -193,6 +187,12 @@ def marks(element: Any) -> dict[str, str]:
             count = node.getAttributesLength()
             return {node.getAttrName(i): node.getAttrValue(i) for i in range(count)}
     return {}
+
+
+def _locals(reaction: Any) -> dict[str, Any]:
+    law = reaction.getKineticLaw()
+    items = [law.getParameter(i) for i in range(law.getNumParameters())] if law is not None else []
+    return _unique((item.getId(), item) for item in items)
 
 
 def _unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

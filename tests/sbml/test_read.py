@@ -186,6 +186,14 @@ def test_encodings(sbml, encoding, declared):
     assert expected[0].name == "Müller"
 
 
+@pytest.mark.parametrize("attribute", [' compartment="V"', ' id="J0"', ' stoichiometry="1"'])
+def test_level_3_without_an_attribute_that_has_one_reading(sbml, attribute):
+    path = sbml("A -> B; k*A", level=(3, 1), V=4)
+    path.write_text(path.read_text().replace(attribute, ""))
+    model, x0 = read(path)
+    assert_allclose(model.drift(x0), [-3.5, 3.5])
+
+
 def test_assumptions_are_announced(sbml):
     with pytest.warns(UserWarning, match="'V' has no initial value; taking 1"):
         assert read(sbml("A -> B; k*A", V=None))[0].parameters["V"] == 1
