@@ -44,7 +44,7 @@ def model_table(model: "Model") -> str:
     if model.drift_terms:
         rows.append(row("drift", symbolic.drift_terms, "dt"))
     rows += [
-        row(source.name, symbolic.loadings[:, index], f"dW_{{{index + 1}}}")
+        row(source.name, symbolic.loadings[:, index], f"dB_{{{index + 1}}}")
         for index, source in enumerate(model.wiener_sources)
     ]
     values = [
