@@ -1,9 +1,11 @@
 """The phase and radius of noisy oscillations."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from rmlib.estimate._estimate import Estimate, average
@@ -191,25 +193,26 @@ def _round_cycle(values: Array, times: Array, cycle: Any, names: list[str]) -> t
         raise ValueError(f"The cycle's species are {cycle.model.species}, not {names}.")
     if np.diff(times).max(initial=0) > 0.251 * cycle.period:
         raise ValueError(f"Sample at least four times a period, every {cycle.period / 4:.3g}.")
-    orbit = cycle.orbit[:, [cycle.model.species.index(name) for name in names]]
-    swing = np.ptp(orbit, axis=0)
-    # Weighted by length and not by time, the centre stays clear of a corner where paths linger.
-    lengths = np.linalg.norm(np.diff(orbit, axis=0) / np.where(swing > 0, swing, 1), axis=1)
-    middles = (orbit[1:] + orbit[:-1]) / 2
-    centre = np.average(middles, axis=0, weights=lengths + 1e-300)
-    (xx, xy), (_, yy) = np.cov(middles.T, aweights=lengths + 1e-300)
-    # These axes make an elliptical orbit round; the sign makes it turn anticlockwise.
-    axes = np.array([np.sqrt(max(xx * yy - xy**2, 0)) - 1j * xy, 1j * xx])
-    ring = (orbit - centre) @ axes
-    if np.unwrap(np.angle(ring))[-1] < np.angle(ring[0]):
-        axes, ring = axes.conj(), ring.conj()
-    angles = np.unwrap(np.angle(ring))
-    if (np.diff(angles) < -1e-9).any() or not abs(angles[-1] - angles[0] - 2 * np.pi) < 1e-3:
-        raise ValueError(
-            f"In the plane of {names[0]} and {names[1]}, the cycle does not turn once and steadily "
-            "round its centre. Choose another pair with species=, or pass a point as around."
-        )
-    z = (values - centre) @ axes
-    angle = angles[0] + (np.angle(z) - angles[0] + 1e-9) % (2 * np.pi) - 1e-9
-    phase = np.interp(angle, angles, cycle.times * cycle.frequency)
-    return abs(z) / np.interp(angle, angles, abs(ring)), phase
+    pair = [cycle.model.species.index(name) for name in names]
+    orbit, swing = cycle.orbit[:, pair], np.ptp(cycle.orbit, axis=0) + 1e-300
+    # Weighted by length and not by time, the middle stays clear of a corner where paths linger.
+    lengths = np.linalg.norm(np.diff(cycle.orbit, axis=0) / swing, axis=1)
+    middle = np.average(cycle.orbit[1:], axis=0, weights=lengths)
+    (xx, xy), (_, yy) = np.cov(orbit[1:].T, aweights=lengths)
+    # These axes make an elliptical orbit round.
+    rounding = np.array([np.sqrt(max(xx * yy - xy**2, 0)) - 1j * xy, 1j * xx])
+    # The equilibrium is the best centre, since even a path that has shrunk goes on circling it.
+    drift = cycle.model.numeric(cycle.model.symbolic.drift)
+    equilibrium = scipy.optimize.root(lambda x: drift(x)[:, 0], middle).x
+    for centre, axes in product((equilibrium[pair], middle[pair]), (rounding, rounding.conj())):
+        ring = (orbit - centre) @ axes
+        angles = np.unwrap(np.angle(ring))
+        if (np.diff(angles) > -1e-9).all() and abs(angles[-1] - angles[0] - 2 * np.pi) < 1e-3:
+            z = (values - centre) @ axes
+            angle = angles[0] + (np.angle(z) - angles[0] + 1e-6) % (2 * np.pi) - 1e-6
+            phase = np.interp(angle, angles, cycle.times * cycle.frequency)
+            return abs(z) / np.interp(angle, angles, abs(ring)), phase
+    raise ValueError(
+        f"In the plane of {names[0]} and {names[1]}, the cycle does not turn once and steadily "
+        "round its centre. Choose another pair with species=, or pass a state as around."
+    )

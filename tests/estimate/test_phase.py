@@ -60,6 +60,14 @@ def test_on_a_lopsided_cycle_the_phase_is_steady_and_the_radius_is_one(species):
         estimate.polar(paths.isel(time=slice(None, None, 2)), cycle)
 
 
+def test_a_path_far_inside_the_cycle_loses_no_turns():
+    model = rmlib.models.rosenzweig_macarthur_handling(sigma=3.2)
+    centre = rmlib.equilibria(model)[-1]
+    paths = rmlib.ode(model, centre.state + 1e-4, range(100))
+    phase = estimate.polar(paths, rmlib.limit_cycle(model)).phase.values[0]
+    assert phase[-1] - phase[0] == pytest.approx(99 * abs(centre.eigenvalues[0].imag), abs=1)
+
+
 def test_exact_simulation_diffuses_as_the_phase_reduction_says():
     cycle = rmlib.limit_cycle(rmlib.models.rosenzweig_macarthur_handling(sigma=4.0, size=5000))
     paths = rmlib.ssa(cycle.model, cycle.orbit[0], range(400), n_paths=128, seed=2)
