@@ -22,6 +22,11 @@ COMPARED: dict[str, dict[str, Any]] = {
 }
 
 
+def shades(count: int) -> np.ndarray:
+    """Colours for an ordered family, from light to dark."""
+    return plt.get_cmap("cividis")(np.linspace(0.82, 0, count))
+
+
 def arrow(
     ax: Axes, start: ArrayLike, end: ArrayLike, color: str, width: float = 1.6, head: float = 12
 ) -> None:
@@ -42,7 +47,8 @@ def lattice(ax: Axes) -> None:
 def major_axis(ax: Axes, ellipse: rmlib.Ellipse, **style: Any) -> None:
     """The longest diameter of an ellipse."""
     ends = ellipse.center + np.outer([-1, 1], ellipse.semi_axes[0] * ellipse.directions[:, 0])
-    ax.plot(*ends.T, **{**style, "linewidth": 0.9, "label": None})
+    style |= {"linewidth": 0.9, "label": None}
+    ax.plot(*ends.T, **style)
 
 
 def phase_portrait(ax: Axes, model: rmlib.Model, start: ArrayLike, duration: float) -> None:
@@ -57,7 +63,9 @@ def phase_portrait(ax: Axes, model: rmlib.Model, start: ArrayLike, duration: flo
     path = rmlib.ode(model, start, np.arange(0, duration, 0.1), rtol=1e-7)
     states = np.column_stack([path.N[0], path.P[0]])
     ax.plot(*states.T, color=COLORS["guide"], linewidth=0.9, zorder=1.5)
-    arrow(ax, states[8], states[10], COLORS["guide"], width=0.5)
+    # The arrow goes where the path is fastest, which is where its turns lie furthest apart.
+    fastest = np.hypot(*np.diff(states, axis=0).T)[5:].argmax() + 5
+    arrow(ax, states[fastest - 1], states[fastest + 1], COLORS["guide"], width=0.5)
     face = COLORS["theory"] if point.stable else "white"
     ax.plot(*point.state, "o", color=COLORS["theory"], markerfacecolor=face, zorder=4)
     ax.set(**PLANE)
@@ -75,7 +83,7 @@ def roadmap() -> Figure:
         ("3  The boundary", "open or absorbing", _absorption),
         ("4  Covariance", r"$JW + WJ^\mathsf{T} + D = 0$", _variance),
         ("5  Spectrum", r"$S(\omega)$", _spectrum),
-        ("6  Ellipse", r"$\Pi_p = \ell_+ / d$", _ellipses),
+        ("6  Ellipse", r"$\Pi_p = \ell_{\!+} / d$", _ellipses),
     ]
     for index, (title, line, picture) in enumerate(cards):
         x, y = 1 + 22.6 * (index % 3), 44.5 if index < 3 else 9.5
@@ -87,7 +95,7 @@ def roadmap() -> Figure:
         inset.set(xticks=[], yticks=[], xlabel="", ylabel="")
 
     bands = {
-        32.5: r"Small fluctuations $y = x - x^*$ obey  $dy = J\,y\,dt + D^{1/2}\,dB_t$",
+        32.5: r"Small fluctuations $y = x - x^{\!*}$ obey  $dy = J\,y\,dt + D^{1/2}\,dB_t$",
         0.6: r"7  When does the cross-covariance $D_{12}$ matter?",
     }
     for (y, text), weight in zip(bands.items(), ["normal", "bold"], strict=True):
@@ -150,5 +158,8 @@ def _spectrum(ax: Axes, model: rmlib.Model) -> None:
 def _ellipses(ax: Axes, model: rmlib.Model) -> None:
     for closure, style in COMPARED.items():
         other = rmlib.models.rosenzweig_macarthur(k=0.8, size=150, closure=closure)
-        display.plot_ellipse(rmlib.linear_noise(other).ellipse(0.95), ax=ax, **style)
+        lna = rmlib.linear_noise(other)
+        display.plot_ellipse(lna.ellipse(0.95), ax=ax, fill=0, **style)
+    arrow(ax, lna.state, (0, lna.state[1]), COLORS["accent"], width=1, head=9)
+    ax.plot(*lna.state, "o", color=COLORS["theory"], markersize=3.5, zorder=4)
     ax.set_xlim(0, 0.75)
