@@ -97,7 +97,7 @@ class _Problem:
             if time >= times[-1] or (self.freeze and at_zero.any()):
                 out[:, sample:] = state[:, None]
                 return paths
-            for time, state, at_zero, solver in self._stretch(time, state):  # noqa: B007, B020
+            for time, state, at_zero, solution in self._stretch(time, state):  # noqa: B007, B020
                 paths.steps += 1
                 if paths.steps > self.max_steps:
                     self._fail(time, state, f"the budget of max_steps={self.max_steps:g} is spent")
@@ -105,14 +105,14 @@ class _Problem:
                     report(time / times[-1])
                 if times[sample] < time:
                     passed = slice(sample, sample := int(np.searchsorted(times, time)))
-                    out[:, passed] = np.maximum(solver.dense_output()(times[passed]).T, lowest).T
+                    out[:, passed] = np.maximum(solution(times[passed]).T, lowest).T
 
     @cached_property
     def _lowest(self) -> Array:
         return np.where(self.model._is_population, 0, -np.inf)
 
-    def _stretch(self, time: float, state: Array) -> Iterator[tuple[float, Array, Any, Any]]:
-        """After each step: the time, the state, who has just gone extinct, and the solver."""
+    def _stretch(self, origin: float, state: Array) -> Iterator[tuple[float, Array, Any, Any]]:
+        """After each step: the time, the state, who has just gone extinct, and the step's curve."""
         from scipy.integrate import LSODA
 
         model, lowest = self.model, self._lowest
@@ -127,25 +127,30 @@ class _Problem:
                 for i in extinct:
                     b[i] = max(b[i], 0) if x[i] == 0 else b[i]
             elif not (self.freeze and (x == lowest).any()):  # else a trial beyond the absorption
-                self._fail(now, x, "the drift is not finite")
+                self._fail(origin + now, x, "the drift is not finite")
             return latest
 
         atol = np.where(model._is_population, _NEGLIGIBLE, self.rtol * 1e-3)
-        solver = LSODA(slope, time, state, self.times[-1], rtol=self.rtol, atol=atol)
+        # The solver's own clock starts at zero, where it can resolve the smallest steps.
+        time, end = origin, self.times[-1]
+        solver = LSODA(slope, 0, state, end - origin, rtol=self.rtol, atol=atol)
         while solver.status == "running":
             if model.size is not None and (flows := rates(state)).min(initial=0) < 0:
                 error = 1e3 * self.rtol * max(abs(flows).max(), 1)  # as when 1 - N/k tends to 0
                 check_rates(model, state, f"{model._describe(state)} (time {time:.6g})", error)
             if problem := solver.step():
                 self._fail(time, state, problem)
-            # What is resolved, and would be gone within the rounding of the time, is gone.
+            # A population whose fall would end within a billionth of the time elapsed is gone.
             resolved = state > lowest + _NEGLIGIBLE / self.rtol
-            falling = resolved & (solver.y + latest * (1e-12 * solver.t) <= lowest)
-            time, state = _first_zero(solver, falling) if falling.any() else (solver.t, solver.y)
+            ahead = solver.y + (solver.y - state) * (1e-9 * solver.t / (solver.step_size or np.inf))
+            falling = resolved & (ahead <= lowest)
+            now, state = _first_zero(solver, falling) if falling.any() else (solver.t, solver.y)
+            time = end if now == solver.t_bound else min(origin + now, end)
             state = np.maximum(state, lowest)
-            if abs(state).max() > _EXPLODED:
-                self._fail(time, state, "the state is out of range")
-            yield time, state, falling & (state == 0), solver
+            stalled = time < end and solver.step_size < 1e-14 * now and not falling.any()
+            if stalled or abs(state).max() > _EXPLODED:
+                self._fail(time, state, "the solution is too large or too fast to follow")
+            yield time, state, falling & (state == 0), lambda t: solver.dense_output()(t - origin)
             if falling.any():
                 return
 

@@ -23,9 +23,10 @@ _STEPS_PER_CALL = 1024  # between two looks at Ctrl-C and the budget
 _Driver = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 10, *[ctypes.c_int64] * 10)
 
 
-def _widths() -> tuple[int, ...]:
-    """Lanes of each kernel: up to two vectors, which hide each other's latency."""
-    return (4, 8, 16) if "+avx512f" in native.processor()[1] else (4, 8)
+def _widths(n_channels: int) -> tuple[int, ...]:
+    """Lanes of each kernel. Two vectors hide each other's latency, if the registers hold them."""
+    vector = 8 if "+avx512f" in native.processor()[1] else 4
+    return (4, vector, 2 * vector) if n_channels <= 12 else (vector,)
 
 
 @lru_cache(maxsize=256)
@@ -82,10 +83,11 @@ class Ensemble:
         """Simulate the jobs, and now and then report how many are done."""
         model, n_jobs, clocks = self.models[0], len(self.jobs), self._clocks()
         scheme = _scheme(Heun if self.dt else Direct, model.symbolic, model.size is not None)
-        n_lanes = min(-(-n_jobs // self.threads), _widths()[-1])
+        widths = _widths(len(model.channels))
+        n_lanes = min(-(-n_jobs // self.threads), widths[-1])
         with native.LOCK:
-            widths = [min(w for w in _widths() if w >= active) for active in range(n_lanes + 1)]
-            kernels = np.array([_stepper(scheme, width) for width in widths], dtype=np.int64)
+            narrowest = [min(w for w in widths if w >= active) for active in range(n_lanes + 1)]
+            kernels = np.array([_stepper(scheme, width) for width in narrowest], dtype=np.int64)
             between = 0
             if isinstance(scheme, Heun) and (clocks % 1).any():
                 between = _for_one_lane(scheme.between)
