@@ -14,6 +14,7 @@ parse:
 bibtex_bibfiles: [book/references.bib]
 
 html:
+  home_page_in_navbar: false
   extra_footer: >-
     An independent reproduction, written by AI models. It is not the work of the papers' authors.
     © 2026 The rmlib project, MIT licence.

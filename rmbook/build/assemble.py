@@ -1,6 +1,7 @@
 """Joins a page's source and outputs into the notebook that Sphinx renders."""
 
 import copy
+import re
 from collections.abc import Iterator
 
 import nbformat
@@ -78,8 +79,23 @@ def _describe(cell: NotebookNode, where: str, *, has_claims: bool) -> None:
                 "Is a semicolon missing after its last line?"
             )
         options["figure"] = {"caption": cell.metadata.caption, "name": cell.metadata.get("label")}
-    if is_explorer:
-        cell.metadata["tags"] = [*cell.metadata.get("tags", []), "explorer"]
-    subject = "check" if has_claims else "explorer" if is_explorer else "figure" if pictures else ""
+    tags = cell.metadata.setdefault("tags", [])
+    printed = "".join(out.get("text", "") for out in cell.outputs)
+    # Printed sentences wrap; printed columns keep their shape, and scroll.
+    if printed and not re.search(r"\S  +\S|^ *\[", printed, re.MULTILINE):
+        tags.append("prose-output")
+    subjects = {"check": has_claims, "explorer": is_explorer, "figure": pictures}
+    prompt = next((f"Code for this {name}" for name, shown in subjects.items() if shown), "Code")
+    if _only_prepares(cell.source):
+        tags += [] if "hide-input" in tags else ["hide-input"]
+        prompt = "Imports"
     for key in ("code_prompt_show", "code_prompt_hide"):
-        options.setdefault(key, f"Code for this {subject}" if subject else "Code")
+        options.setdefault(key, prompt)
+
+
+def _only_prepares(source: str) -> bool:
+    """Whether this is a chapter's cell of imports, which would stand between reader and text."""
+    rest = re.sub(
+        r"^(from \S+ )?import (\([^)]*\)|.*)|^display.use_style\(\)", "", source, flags=re.M
+    )
+    return "rmbook" in source and not rest.strip()

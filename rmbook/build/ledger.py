@@ -1,8 +1,10 @@
 """Claims as MyST: the box in a chapter, and the tables of the ledger."""
 
+import itertools
+
 from rmbook.build.results import COUNT_NAMES, Results
 from rmbook.checks import Check
-from rmbook.claims import PAPERS, VERDICTS, Claim
+from rmbook.claims import CORRECTED, NOT_REPRODUCED, PAPERS, VERDICTS, Claim
 
 CITATIONS = dict(
     zip(
@@ -34,9 +36,9 @@ def claim_box(claim: Claim) -> str:
 
 def ledger(results: Results) -> str:
     """A table of counts, then every claim by paper, then our own results."""
-    blocks = [_counts_table(results)]
+    blocks = [_counts_table(results), "## Where we differ", _differences(results)]
     for paper in (*PAPERS, ""):
-        rows = [_row(page, c) for page, c in results.claims.values() if c.paper == paper]
+        rows = [_row(c) for _, c in results.claims.values() if c.paper == paper]
         if rows:
             heading = f"## Paper {paper}" if paper else "## Results of our own"
             source = (
@@ -57,7 +59,17 @@ def _counts_table(results: Results) -> str:
     return "\n".join([header, "| :-- |" + " --: |" * 5, *rows, row("**All five**", None)])
 
 
-def _row(page: str, claim: Claim) -> str:
+def _differences(results: Results) -> str:
+    lines = []
+    for paper, verdict in itertools.product(PAPERS, (NOT_REPRODUCED, CORRECTED)):
+        found = [c for _, c in results.claims.values() if (c.paper, c.verdict) == (paper, verdict)]
+        if found:
+            links = "; ".join(f"[{claim.item}](#{claim.label})" for claim in found)
+            lines.append(f"- **Paper {paper}, {verdict}:** {links}.")
+    return "\n".join(lines) or "Nowhere."
+
+
+def _row(claim: Claim) -> str:
     correction = claim.correction and f" **Correction.** {claim.correction}"
     return (
         f":::{{div}} ledger-row verdict-{COUNT_NAMES[claim.verdict]}\n"

@@ -22,8 +22,8 @@ class Page:
 
     @cached_property
     def notebook(self) -> NotebookNode:
-        text = (self.root / f"{self.name}.md").read_text("utf-8")
         try:
+            text = (self.root / f"{self.name}.md").read_text("utf-8")
             return read_myst_markdown_notebook(text, add_source_map=True)
         except Exception as error:
             raise BookError(f"{self.name}.md: {error}") from error

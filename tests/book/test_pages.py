@@ -7,6 +7,7 @@ from urllib.parse import unquote, urldefrag
 import nbformat
 import pytest
 from bs4 import BeautifulSoup
+from playwright.sync_api import expect
 
 from rmbook.build.browser import DESKTOP, PHONE, UNFOLD, visit
 from rmbook.build.pages import Page
@@ -104,10 +105,14 @@ def test_the_page_is_light_and_its_links_lead_somewhere(html, page):
     pictures = {image["src"] for image in article.select("img:not([src^='data:'])")}
     files = [path, *(path.parent / source for source in pictures)]
     assert sum(file.stat().st_size for file in files) <= MAX_BYTES
+    broken = []
     for address in {link["href"] for link in article.select("a[href]:not([href*=':'])")}:
         file, anchor = map(unquote, urldefrag(address))
         target = (path.parent / file if file else path).read_bytes()
-        assert not anchor or f'id="{anchor}"'.encode() in target, address
+        if anchor and f'id="{anchor}"'.encode() not in target:
+            broken.append(address)
+    # A preview has its own table of contents, and lacks the pages that it links to.
+    assert broken == [] or (html.parent / "_toc.yml").exists()
 
 
 def test_an_executed_page_offers_its_code_as_a_plain_notebook(html, root, page):
@@ -127,6 +132,21 @@ def test_search_works_from_disk(browser, html):
     tab.goto(f"{tab.url}?q=ledger")
     tab.locator("#search-results a", has_text="The ledger of claims").first.wait_for()
     assert not [problem for problem in problems if problem.startswith("outside")]
+
+
+def test_the_menu_opens_on_a_phone_and_the_mode_switches(browser, html):
+    tab, _ = open_page(browser, html / "book/references.html", color_scheme="dark")
+    tab.set_viewport_size({"width": PHONE, "height": 800})
+    expect(tab.locator("html")).to_have_attribute("data-theme", "dark")
+    tab.locator(".theme-switch-button:visible").click()
+    if (light := tab.locator(".theme-change-button[data-mode=light]:visible")).count():
+        light.click()
+    expect(tab.locator("html")).to_have_attribute("data-theme", "light")
+    link = tab.locator(".bd-docs-nav a", has_text="References")
+    expect(link).not_to_be_in_viewport(timeout=30_000)
+    tab.locator(".primary-toggle:visible").click()
+    link.scroll_into_view_if_needed(timeout=30_000)
+    expect(link).to_be_in_viewport(timeout=30_000)
 
 
 FAULTY_PAGE = r"""
