@@ -240,6 +240,7 @@ class MasterEquation:
             if excess.sum() <= 1:
                 return result, chain
             growth = np.minimum(1.1 + 0.07 * np.log10(np.maximum(excess, 1)), 1.6)
+            growth **= 3 if len(start) == 1 else 1  # a line of states can afford long strides
             bounds = np.where(excess > 1 / len(excess), growth * bounds + 1, bounds)
             bounds[-1] = bounds.max()
 
