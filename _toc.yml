@@ -1,7 +1,6 @@
 format: jb-book
 root: book/index
 parts:
-  # Each part is four lines or more; remove the comment signs once its first page exists.
   - caption: I. The geometry of quasi-cycles
     numbered: 1
     chapters:
@@ -45,9 +44,11 @@ parts:
       - file: book/manual/simulation
       - file: book/manual/sbml
       - file: book/manual/speed
+      - file: book/manual/limits
   - caption: Reference
     chapters:
       - file: book/ledger
+      - file: book/manual/notation
       - file: book/manual/api
       - file: book/manual/citing
       - file: book/references
