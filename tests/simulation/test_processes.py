@@ -188,3 +188,22 @@ def test_a_long_run_shows_its_progress_in_a_terminal():
     os.close(screen)
     assert "cle:" in shown
     assert "%|" in shown
+
+
+@posix_only
+def test_a_long_run_shows_its_progress_in_jupyter():
+    manager = pytest.importorskip("jupyter_client.manager")
+    code = """
+import os, signal, threading, rmlib
+os.environ["RMLIB_PROGRESS"] = "1"
+model = rmlib.models.rosenzweig_macarthur()
+rmlib.cle(model, [0.4, 0.6], [1])
+threading.Timer(4, os.kill, [os.getpid(), signal.SIGINT]).start()
+rmlib.cle(model, [0.4, 0.6], [1e7])
+"""
+    messages = []
+    with manager.run_kernel() as client:
+        reply = client.execute_interactive(code, output_hook=messages.append, timeout=300)
+    assert reply["content"]["ename"] == "KeyboardInterrupt"
+    (bar,) = (m["content"]["data"] for m in messages if m["msg_type"] == "display_data")
+    assert "application/vnd.jupyter.widget-view+json" in bar
