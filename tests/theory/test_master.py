@@ -114,7 +114,10 @@ def test_immigration_brings_a_species_back_unless_frozen():
     found = equation.distribution([0], times)
     expected = stats.poisson.pmf(found.N.values, 4 * (1 - np.exp(-times))[:, None])
     assert found.values == pytest.approx(expected, abs=1e-7)
-    assert 0 < found.edge_probability < 1e-8
+    assert found.edge_probability < 1e-8
+    rough = master_equation(chain("4", "N"), tolerance=0.01).distribution([0], [0.3])
+    assert stats.poisson.sf(rough.N[-1], 4 * -math.expm1(-0.3)) < rough.edge_probability < 0.01
+    assert rough.sum() + rough.edge_probability == pytest.approx(1)
     frozen = equation.distribution([3], times, boundary="freeze").sel(N=0)
     assert frozen.values == pytest.approx(1 - equation.survival([3], times).values, abs=1e-7)
     assert equation.mean_extinction_time([1]) == pytest.approx(math.expm1(4) / 4, rel=1e-7)
