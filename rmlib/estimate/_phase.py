@@ -71,7 +71,8 @@ def polar(
         radius, angle = _round_cycle(values[~lost], times, around, names)
     else:
         radius, angle = _round_point(values[~lost], _centre(around, names, known), aspect)
-    phase = np.unwrap(angle)
+    # Starting within half a turn of zero keeps together the paths that start on either side of it.
+    phase = np.unwrap((angle + np.pi) % (2 * np.pi) - np.pi)
     if np.sum(abs(np.diff(phase)) > 2 * np.pi / 3) > 0.1 * phase.size:
         raise ValueError("The phase leaps between samples, so turns are lost; sample more often.")
     coordinates = {"path": np.atleast_1d(result.get("path", 0))[~lost], "time": times}

@@ -87,7 +87,7 @@ def _attracts(flow: Flow, state: Array, laws: Array) -> bool:
 
 
 def _settles(flow: Flow, state: Array, peak: Array) -> NoCycle:
-    shown = np.where(abs(state) < 1e-5 * peak, 0, [float(f"{x:.3g}") for x in state])
+    shown = np.where(abs(state) < 1e-4 * peak, 0, [float(f"{x:.3g}") for x in state])
     return NoCycle(f"the path settles at an equilibrium near {flow.model._describe(shown)}")
 
 
@@ -123,7 +123,7 @@ def _close(
     flow: Flow, point: Array, period: float, typical: Array, laws: Array, steps: int
 ) -> Loop | None:
     """Newton's method on the return map, altered so that only what is stable attracts it."""
-    for _ in range(40):
+    for _ in range(50):
         path = flow.follow(point, typical, steps, rtol=1e-12, duration=1.25 * period)
         scale = _scale(path.states, typical)
         times, states = flow.returns(path, point, scale)
@@ -157,10 +157,10 @@ def _close(
         leap = basis @ slope @ np.linalg.solve(shift * np.eye(len(slope)) - slope, miss)
         if closed and abs(leap).max() < 1e-6:
             return Loop(path, period, multipliers, scale, laws)
-        if (np.ptp(path.states, axis=0) <= 1e-5 * typical).all() and largest < 1:
+        if (np.ptp(path.states, axis=0) <= 1e-4 * typical).all() and largest < 1:
             raise _settles(flow, end, typical)
         dying = flow.keeps_sign & (abs(end + leap * unit) <= 0.02 * abs(end) + TINY)
-        leap *= 0.3 / max(0.3, abs(leap[~dying]).max(initial=0))
+        leap *= 0.2 / max(0.2, abs(leap[~dying]).max(initial=0))
         point = np.where(dying, 0, end + leap * unit)
     return None
 

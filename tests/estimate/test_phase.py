@@ -68,6 +68,13 @@ def test_a_path_far_inside_the_cycle_loses_no_turns():
     assert phase[-1] - phase[0] == pytest.approx(99 * abs(centre.eigenvalues[0].imag), abs=1)
 
 
+def test_a_start_just_before_the_peak_is_not_a_turn_ahead():
+    cycle = rmlib.limit_cycle(rmlib.models.rosenzweig_macarthur_handling())
+    paths = rmlib.ode(cycle.model, cycle.orbit[-5], range(3))
+    behind = cycle.frequency * (cycle.times[-5] - cycle.period)
+    assert estimate.polar(paths, cycle).phase.values[0, 0] == pytest.approx(behind)
+
+
 def test_exact_simulation_diffuses_as_the_phase_reduction_says():
     cycle = rmlib.limit_cycle(rmlib.models.rosenzweig_macarthur_handling(sigma=4.0, size=5000))
     paths = rmlib.ssa(cycle.model, cycle.orbit[0], range(400), n_paths=128, seed=2)
