@@ -53,6 +53,7 @@ sphinx:
     autodoc_member_order: bysource
     autodoc_preserve_defaults: true
     napoleon_use_ivar: true
+    napoleon_use_param: false
     napoleon_use_rtype: false
     default_role: literal
     toc_object_entries_show_parents: hide

@@ -69,6 +69,5 @@ def tidy_docstring(*event: Any) -> None:
     """Bring those colons back, and name types as a reader would."""
     lines = event[-1]
     for index, line in enumerate(lines):
-        if line.startswith((":type", ":vartype", ":rtype")):
-            line = re.sub(r"collections\.abc\.|(?<=rmlib\.)(terms|model|\w+\._\w+)\.", "", line)
+        line = re.sub(r"collections\.abc\.|(?<=rmlib\.)(terms|model|\w+\._\w+)\.", "", line)
         lines[index] = line.replace(_COLON, ":")

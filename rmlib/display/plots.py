@@ -189,7 +189,7 @@ def plot_branches(
         first = 0
         for stable, steps in groupby(branch.stable[:-1] | branch.stable[1:]):
             part = slice(first, (first := first + len(list(steps))) + 1)
-            kind = {"label": once("stable" if stable else "unstable")}
+            kind: dict[str, Any] = {"label": once("stable" if stable else "unstable")}
             dashes: dict[str, Any] = {} if stable else {"linestyle": "--", "linewidth": 1.0}
             ax.plot(branch.values[part], branch.states[part, column], **line | kind | dashes)
     for point in diagram.points:
