@@ -10,10 +10,11 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from rmlib._arguments import finite_number
 from rmlib.expressions import NAME, suggestion
 from rmlib.latex import model_table
 from rmlib.symbolic import Symbolic, compile_entries, derive
-from rmlib.terms import Channel, FrozenMap, WienerSource, finite_number, formulas
+from rmlib.terms import Channel, FrozenMap, WienerSource, formulas
 
 Array = NDArray[np.float64]
 State = Mapping[str, float] | ArrayLike
@@ -138,7 +139,10 @@ class Model:
         return jumps
 
     def state(self, x: State) -> Array:
-        """One state, given by species or in their order, as a checked array of densities."""
+        """One state, given by species or in their order, as a checked array of densities.
+
+        An equilibrium will do, or one moment of a result: ``paths.isel(path=0, time=-1)``.
+        """
         state = self._states(x)
         if state.ndim != 1:
             raise ValueError(f"Give one state, not an array of shape {state.shape}.")
@@ -149,12 +153,8 @@ class Model:
         states = self._states(x)
         rates = self.numeric(self.symbolic.rates)(states)[..., 0]
         for *where, index in np.argwhere(~np.isfinite(rates) | (rates < 0))[:1]:
-            channel = self.channels[index]
-            raise ValueError(
-                f"The rate of channel {channel.name!r}, {channel.rate}, is "
-                f"{rates[(*where, index)]:.6g} at {self._describe(states[tuple(where)])}. A rate "
-                "must be finite and not negative: check the parameters, or split a net rate in two."
-            )
+            place = self._describe(states[tuple(where)])
+            raise self._bad_rate(index, rates[(*where, index)], place)
         return rates
 
     def drift(self, x: State) -> Array:
@@ -203,6 +203,18 @@ class Model:
 
         return evaluate
 
+    def _bad_rate(self, index: int, rate: float, place: str) -> ValueError:
+        channel = self.channels[index]
+        remedy = "check the parameters"
+        if np.isnan(rate):
+            remedy += ". If it is 0/0 once species are lost, write x/max(y, 1e-30) for x/y"
+        elif rate < 0:
+            remedy += ", split a net rate in two, or write max(0, ...)"
+        return ValueError(
+            f"The rate of channel {channel.name!r}, {channel.rate}, is {rate:.6g} at {place}. A "
+            f"rate must be finite and not negative: {remedy}."
+        )
+
     def _require_jump_process(self, what: str) -> None:
         """Raise unless the model is a jump process on whole counts, as `what` needs."""
         if self.drift_terms or self.wiener_sources:
@@ -224,9 +236,7 @@ class Model:
             )
 
     def _states(self, x: Any) -> Array:
-        x = getattr(x, "state", x)
-        if hasattr(x, "keys"):
-            x = self._in_order(x)
+        x = self._in_order(x) if hasattr(x, "keys") else getattr(x, "state", x)
         try:
             states = np.array(x, dtype=float, ndmin=1)
         except (TypeError, ValueError):
@@ -249,7 +259,8 @@ class Model:
 
     def _in_order(self, x: Any) -> Any:
         known = ", ".join(self.species)
-        for name in [key for key in x.keys() if key not in self.species]:  # noqa: SIM118
+        # A result will do, whose other variables have reserved names.
+        for name in sorted(set(x.keys()) - {*self.species, *RESERVED_SPECIES}, key=str):
             raise ValueError(f"The state names {name!r}, which is none of the species {known}.")
         for name in [key for key in self.species if key not in x]:
             raise ValueError(f"The state is missing {name!r}; give a density for each of {known}.")
@@ -276,6 +287,12 @@ class Model:
 
     def _repr_latex_(self) -> str:
         return model_table(self)
+
+
+def require_model(model: object, caller: str) -> None:
+    if not isinstance(model, Model):
+        hint = " Call it to get one." if callable(model) else ""
+        raise TypeError(f"{caller} takes an rmlib.Model first, not {model!r}.{hint}")
 
 
 def _items(items: Any, kind: type, argument: str) -> tuple[Any, ...]:

@@ -1,10 +1,11 @@
 """The parts from which a model is declared: event channels and Wiener sources."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Generic, TypeVar
+
+from rmlib._arguments import finite_number
 
 _Value = TypeVar("_Value")
 
@@ -29,19 +30,6 @@ class FrozenMap(Mapping[str, _Value], Generic[_Value]):
 
     def __repr__(self) -> str:
         return repr(self._items)
-
-
-def finite_number(value: object, what: str) -> float:
-    """`value` as a float, or an error about `what`."""
-    if getattr(value, "shape", None) == () and hasattr(value, "item"):
-        value = value.item()
-    is_number = isinstance(value, Real) or getattr(value, "is_number", False)
-    if isinstance(value, bool) or not is_number:
-        raise TypeError(f"{what} must be a single real number, not {value!r}.")
-    number = float(value)  # type: ignore[arg-type]
-    if not math.isfinite(number):
-        raise ValueError(f"{what} must be finite, not {number}.")
-    return number
 
 
 def formula(value: object, what: str) -> str | float:

@@ -1,6 +1,5 @@
 """The phase and radius of noisy oscillations."""
 
-from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -8,17 +7,17 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from rmlib._arguments import Species, chosen_species, finite_number, positive_number
 from rmlib.estimate._estimate import Estimate, average
-from rmlib.estimate._samples import _lost, densities, stationary
+from rmlib.estimate._samples import densities, even_step, lost_paths, species_of, stationary
 from rmlib.model import Array
-from rmlib.terms import finite_number
 
 
 def polar(
     result: xr.Dataset,
     around: Any,
     *,
-    species: Sequence[str] | None = None,
+    species: Species = None,
     aspect: float = 1,
     extinct: str = "raise",
 ) -> xr.Dataset:
@@ -56,12 +55,11 @@ def polar(
     """
     if extinct not in ("raise", "drop"):
         raise ValueError(f"extinct must be 'raise' or 'drop', not {extinct!r}.")
-    densities(result, None)
-    known = [str(name) for name in result.data_vars if "time" in result[name].dims]
-    names = known[:2] if species is None else [species] if isinstance(species, str) else [*species]
-    if len(set(names)) != 2 or len(names) != 2:
+    known = species_of(result)
+    names = known[:2] if species is None else chosen_species(species, known)
+    if len(names) != 2:
         raise ValueError(f"A phase needs two different species; got {names}.")
-    values, times, lost = densities(result, names), result["time"].values, _lost(result)
+    values, times, lost = densities(result, names), result["time"].values, lost_paths(result)
     if lost.all() or (lost.any() and extinct == "raise"):
         raise ValueError(
             f"{lost.sum()} of {len(lost)} paths went extinct, so they have no phase. Raise the "
@@ -145,18 +143,16 @@ def phase_diffusion(
     True
     """
     phase, times = stationary(polar(result, around, **options), ["phase"], burn_in, "keep")
-    steps = np.diff(times)
-    if len(times) < 4 or not steps[0] > 0 or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
-        raise ValueError("phase_diffusion needs four or more evenly spaced times.")
-    shift = len(steps) // 3 if lag is None else round(finite_number(lag, "lag") / steps[0])
-    if not 1 <= shift <= len(steps) // 2:
+    step, count = even_step(times, "phase_diffusion"), len(times) - 1
+    shift = count // 3 if lag is None else round(finite_number(lag, "lag") / step)
+    if not 1 <= shift <= count // 2:
         raise ValueError(
-            f"lag must lie between {steps[0]:g} and {len(steps) // 2 * steps[0]:g}, half the "
-            f"duration of each independent stretch, not {lag}."
+            f"lag must lie between {step:g} and {count // 2 * step:g}, half the duration of each "
+            f"independent stretch, not {lag}."
         )
     starts = len(times) - 2 * shift
     gains = [phase[:, n : n + starts, 0] - phase[:, :starts, 0] for n in (shift, 2 * shift)]
-    return _variance(np.stack(gains, axis=1)).map(lambda v: (v[1] - v[0]) / (shift * steps[0]))
+    return _variance(np.stack(gains, axis=1)).map(lambda v: (v[1] - v[0]) / (shift * step))
 
 
 def _variance(samples: Array) -> Estimate:
@@ -183,9 +179,7 @@ def _centre(around: Any, names: list[str], known: list[str]) -> Array:
 
 
 def _round_point(values: Array, centre: Array, aspect: float) -> tuple[Array, Array]:
-    if finite_number(aspect, "aspect") <= 0:
-        raise ValueError(f"aspect must be positive, not {aspect}.")
-    z = (values - centre) @ [1, 1j / aspect]
+    z = (values - centre) @ [1, 1j / positive_number(aspect, "aspect")]
     return abs(z), np.angle(z)
 
 

@@ -1,6 +1,5 @@
 """Statistics of a stationary process."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,10 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from rmlib._arguments import Species, finite_number
 from rmlib.estimate._estimate import Estimate, average
-from rmlib.estimate._samples import stationary
+from rmlib.estimate._samples import even_step, stationary
 from rmlib.model import Array
-from rmlib.terms import finite_number
-
-Species = Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +137,7 @@ def psd(
     np.float64(0.44)
     """
     values, times = stationary(result, species, burn_in, extinct)
-    steps = np.diff(times)
-    if len(times) < 4 or not steps[0] > 0 or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
-        raise ValueError("A spectrum needs four or more evenly spaced times, as np.arange gives.")
-    step = float(steps.mean())
+    step = even_step(times, "psd")
     length = len(times) if segment is None else round(finite_number(segment, "segment") / step)
     if not 4 <= length <= len(times):
         raise ValueError(

@@ -1,8 +1,9 @@
 """The Rosenzweig-MacArthur model of Parts I and II, and its self-limited relative."""
 
+from rmlib._arguments import finite_number, positive_number
 from rmlib.closures import predation
 from rmlib.model import Model
-from rmlib.terms import Channel, finite_number
+from rmlib.terms import Channel
 
 
 def rosenzweig_macarthur(
@@ -42,8 +43,7 @@ def rosenzweig_macarthur(
     array([-0.25,  0.35])
     """
     for name, value in {"m": m, "c": c, "k": k}.items():
-        if finite_number(value, f"Parameter {name!r}") <= 0:
-            raise ValueError(f"Parameter {name!r} must be positive, not {value}.")
+        positive_number(value, f"Parameter {name!r}")
     channels = [
         Channel("prey birth", {"N": +1}, "N"),
         Channel("prey competition", {"N": -1}, "N^2/k"),

@@ -1,9 +1,10 @@
 """The generalised Lotka-Volterra model of Part IV, in a fluctuating environment."""
 
+from rmlib._arguments import finite_number
 from rmlib.closures import predation
 from rmlib.expressions import NAME, suggestion
 from rmlib.model import Model
-from rmlib.terms import Channel, WienerSource, finite_number
+from rmlib.terms import Channel, WienerSource
 
 # The rate of kills f*N*P, multiplied out so that it is finite on the axes, and its defaults.
 _ATTACKS: dict[str, tuple[str, dict[str, float]]] = {

@@ -1,7 +1,8 @@
 """The Rosenzweig-MacArthur model in the parameters of Part III."""
 
+from rmlib._arguments import positive_number
 from rmlib.model import Model
-from rmlib.terms import Channel, finite_number
+from rmlib.terms import Channel
 
 
 def rosenzweig_macarthur_handling(
@@ -32,8 +33,7 @@ def rosenzweig_macarthur_handling(
     """
     parameters = {"a": a, "sigma": sigma, "tau": tau}
     for name, value in parameters.items():
-        if finite_number(value, f"Parameter {name!r}") <= 0:
-            raise ValueError(f"Parameter {name!r} must be positive, not {value}.")
+        positive_number(value, f"Parameter {name!r}")
     channels = [
         Channel("prey birth", {"N": +1}, "a*N"),
         Channel("prey competition", {"N": -1}, "N^2/2"),

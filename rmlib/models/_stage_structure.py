@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 
+from rmlib._arguments import finite_number
 from rmlib.model import Model
-from rmlib.terms import Channel, WienerSource, finite_number
+from rmlib.terms import Channel, WienerSource
 
 _SPECIES = ("J", "A", "P")
 

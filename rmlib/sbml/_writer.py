@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from rmlib.expressions import exact
-from rmlib.model import Model, State
+from rmlib.model import Model, State, require_model
 from rmlib.sbml._document import NAMESPACE
 
 _MATHML = {"Add": "plus", "Mul": "times", "Pow": "power", "log": "ln"}
@@ -39,8 +39,7 @@ def write(model: Model, x0: State, path: str | os.PathLike[str]) -> None:
     ...     path.read_text().count("<reaction ")
     5
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"write takes a model, a state and a path; the first was {model!r}.")
+    require_model(model, "write")
     for source in model.wiener_sources:
         raise ValueError(
             f"SBML cannot express the Wiener source {source.name!r}. To write the rest, "

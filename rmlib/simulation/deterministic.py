@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmlib._arguments import positive_number
 from rmlib.model import Array, Model
-from rmlib.simulation.study import Paths, Start, Study, Sweep, check_rates, positive_number
+from rmlib.simulation.study import Paths, Start, Study, Sweep, check_rates
 
 if TYPE_CHECKING:
     import xarray

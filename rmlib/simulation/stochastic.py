@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmlib._arguments import positive_number, whole_number
 from rmlib.model import Array, Model
-from rmlib.simulation.study import Start, Study, Sweep, positive_number, whole_number
+from rmlib.simulation.study import Start, Study, Sweep
 
 if TYPE_CHECKING:
     import xarray
@@ -133,7 +134,8 @@ def cle(
         Any sorted times from 0 on. One between two steps is reached along a Brownian bridge, which
         does not change the path.
     dt
-        The step :math:`\\Delta t`. One that is unstable at the start gives a warning.
+        The step :math:`\\Delta t`. One longer than the model's fastest time scale, at the start or
+        at the end of typical paths, gives a warning.
     boundary
         A population that steps below zero is set to zero, and is extinct from the end of that
         step. ``"continue"``: it stays there unless its drift turns positive. ``"freeze"``: the
@@ -166,22 +168,41 @@ def cle(
             f"Reaching time {study.times[-1]:g} with dt={dt:g} takes {steps:.3g} steps, over the "
             f"budget of max_steps={max_steps:g}. Raise dt or max_steps."
         )
-    if dt * (fastest := max(map(_fastest_decay, study.models, study.starts))) > 2:
+    warned = _warn_if_coarse(study.models, study.starts[:, None], dt, "start")
+    result = _simulate(study, seed, threads, executor, progress, math.inf, **options)
+    if not warned:
+        ends = np.stack([result[name].values[..., :16, -1] for name in model.species], axis=-1)
+        _warn_if_coarse(study.models, ends.reshape(-1, *ends.shape[-2:]), dt, "end")
+    return result
+
+
+def _warn_if_coarse(models: list[Model], states: Array, dt: float, when: str) -> bool:
+    """`states` holds a few for each model. Their median ignores a rare path on a steep slope."""
+    fastest = 0.0
+    for model, x in zip(models, states, strict=True):
+        # Too long a step can rest at a false equilibrium, which shows only where it looks ahead.
+        ahead = x + dt * model.numeric(model.symbolic.drift)(x)[..., 0]
+        ahead = np.where(model._is_population, ahead.clip(0), ahead)
+        rates = _fastest_rate(model, np.array([x, ahead])).max(axis=0)
+        fastest = max(fastest, float(np.median(rates)))
+    if dt * fastest > 1:
         warnings.warn(
-            f"dt={dt:g} is unstable: at the start the model relaxes at rate {fastest:.3g}. Choose "
-            f"dt well below {1 / fastest:.2g}, or use ssa.",
-            stacklevel=2,
+            f"dt={dt:g} is too long to be accurate: at the {when} the model changes at rate "
+            f"{fastest:.3g}. Choose dt well below {1 / fastest:.2g}, or use ssa.",
+            stacklevel=3,
         )
-    return _simulate(study, seed, threads, executor, progress, math.inf, **options)
+    return dt * fastest > 1
 
 
-def _fastest_decay(model: Model, state: Array) -> float:
-    """Minus the least real part of the Jacobian's eigenvalues, by differences away from zero."""
-    shifts = 1e-6 * (abs(state) + 1e-6)
-    drift = model.numeric(model.symbolic.drift)([state, *(state + np.diag(shifts))])[..., 0]
+def _fastest_rate(model: Model, states: Array) -> Array:
+    """The Jacobian's spectral radius, by differences, without the populations that are absent."""
+    shifts = 1e-6 * (abs(states) + 1e-6)[..., None]
+    drift, here = model.numeric(model.symbolic.drift), states[..., None, :]
     with np.errstate(all="ignore"):
-        slopes = ((drift[1:] - drift[0]) / shifts[:, None])[state != 0][:, state != 0]
-    return -np.linalg.eigvals(slopes).real.min(initial=0) if np.isfinite(slopes).all() else 0
+        slopes = (drift(here + shifts * np.eye(len(model.species))) - drift(here))[..., 0] / shifts
+    present = (states != 0) | ~model._is_population
+    slopes = np.where(present[..., None] & np.isfinite(slopes), slopes, 0)
+    return abs(np.linalg.eigvals(slopes)).max(axis=-1)
 
 
 def _simulate(

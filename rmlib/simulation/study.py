@@ -9,15 +9,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from itertools import islice, product
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rmlib.model import Array, Model, State
-from rmlib.terms import finite_number
+from rmlib._arguments import number_list, sorted_times, whole_number
+from rmlib.model import Array, Model, State, require_model
 
 if TYPE_CHECKING:
     import xarray
@@ -65,8 +64,7 @@ class Study:
         boundary: str,
         sweep: Sweep | None,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"{method} takes an rmlib.Model first, not {model!r}.")
+        require_model(model, method)
         rules = ("continue", "freeze", "clip") if method == "cle" else ("continue", "freeze")
         if boundary not in rules:
             hint = " Only cle can clip." if boundary == "clip" else ""
@@ -77,7 +75,7 @@ class Study:
         self.n_jobs = math.prod(self.shape)
         # A range is measured before it is expanded.
         self._require_memory(len(times) if isinstance(times, range) else 1)
-        self.times = _times(times)
+        self.times = sorted_times(times)
         self._require_memory(len(self.times))
         self.models = [
             model.replace(**dict(zip(self.sweep, values, strict=True))) if values else model
@@ -168,20 +166,6 @@ class Study:
         )
 
 
-def whole_number(value: Any, what: str, least: int) -> int:
-    if not isinstance(value, Integral | float) or isinstance(value, bool) or value % 1:
-        raise TypeError(f"{what} must be a whole number, not {value!r}.")
-    if value < least:
-        raise ValueError(f"{what} must be at least {least}, not {value}.")
-    return int(value)
-
-
-def positive_number(value: Any, what: str) -> float:
-    if finite_number(value, what) <= 0:
-        raise ValueError(f"{what} must be positive, not {value}.")
-    return float(value)
-
-
 def check_rates(model: Model, state: Array, place: str, tolerance: float) -> None:
     """Raise if a rate is not finite, or is negative in a model with demographic noise."""
     rates = model.numeric(model.symbolic.rates)(state)[:, 0]
@@ -189,39 +173,8 @@ def check_rates(model: Model, state: Array, place: str, tolerance: float) -> Non
     # The worst one, since another may be negative by rounding alone.
     badness = np.where(np.isfinite(rates), np.where(negative, -rates, 0), np.inf)
     if badness.any():
-        channel, rate = model.channels[int(badness.argmax())], rates[badness.argmax()]
-        raise ValueError(
-            f"The rate of channel {channel.name!r}, {channel.rate}, is {rate:.6g} at {place}. A "
-            "rate must be finite and not negative: check the parameters, split a net rate in two, "
-            "or write max(0, ...)."
-        )
-
-
-def _numbers(values: Any, what: str) -> Array:
-    try:
-        array = np.array(list(values) if isinstance(values, Iterator) else values, dtype=float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{what} must be a list of numbers, not {values!r}.") from None
-    if array.ndim != 1 or not array.size:
-        raise ValueError(
-            f"{what} must be a list of one number or more, such as numpy.linspace(1, 2, 11), but "
-            f"has shape {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{what} must be finite, but holds {array[~np.isfinite(array)][0]}.")
-    return array
-
-
-def _times(values: Any) -> Array:
-    times = _numbers(values, "times")
-    for index in np.flatnonzero(times[1:] < times[:-1])[:1]:
-        raise ValueError(
-            f"times must be sorted in increasing order, but {times[index + 1]:g} follows "
-            f"{times[index]:g}."
-        )
-    if times[0] < 0:
-        raise ValueError(f"times must not be negative, as {times[0]:g} is: x0 is the state at 0.")
-    return times
+        worst = int(badness.argmax())
+        raise model._bad_rate(worst, rates[worst], place)
 
 
 def _sweep(sweep: Sweep | None) -> dict[str, Array]:
@@ -229,7 +182,7 @@ def _sweep(sweep: Sweep | None) -> dict[str, Array]:
         raise TypeError(f"sweep must map names to values, as in {{'k': [1, 2]}}, not {sweep!r}.")
     for name in {"time", "path", "extinction_time", "extinct_species"} & set(sweep or ()):
         raise ValueError(f"A result uses the name {name!r}; rename that parameter to sweep it.")
-    return {name: _numbers(x, f"The sweep of {name!r}") for name, x in (sweep or {}).items()}
+    return {name: number_list(x, f"The sweep of {name!r}") for name, x in (sweep or {}).items()}
 
 
 def _free_memory() -> float:

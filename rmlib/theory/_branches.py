@@ -1,14 +1,14 @@
 """Branches of equilibria over a parameter, with their bifurcations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rmlib.model import Array, Model, State
-from rmlib.terms import finite_number
+from rmlib._arguments import finite_number
+from rmlib.model import Array, Model, State, require_model
 from rmlib.theory._conservation import conservation
 from rmlib.theory._continuation import Curve
 from rmlib.theory._equilibria import one_sided_jacobian
@@ -18,6 +18,7 @@ Spectrum = NDArray[np.complex128]
 
 # Where branches are looked for. Not round fractions, at which users' bifurcations tend to lie.
 _SEEDS = np.linspace(0.00314, 0.99729, 13)
+_SMALL_SEEDS = np.array([0.0317, 0.0103, 0.00107, 0.000109])  # for a span of several decades
 _NEUTRAL = 1e-11
 
 
@@ -37,10 +38,10 @@ class Branch:
         The variables that are not zero along the branch.
     """
 
-    values: Array
-    states: Array
-    eigenvalues: Spectrum
-    stable: NDArray[np.bool_]
+    values: Array = field(repr=False)
+    states: Array = field(repr=False)
+    eigenvalues: Spectrum = field(repr=False)
+    stable: NDArray[np.bool_] = field(repr=False)
     present: tuple[str, ...]
 
 
@@ -75,7 +76,7 @@ class BranchDiagram:
     branches : tuple of Branch
         Those with the fewest species first.
     points : tuple of Bifurcation
-        By increasing parameter.
+        Those strictly inside the span, by increasing parameter.
     """
 
     parameter: str
@@ -106,7 +107,8 @@ def branches(
     """Follow the solutions of :math:`b(x; \\mu) = 0` as one parameter :math:`\\mu` varies.
 
     Branches are followed round folds, and end where a population reaches zero. They start from
-    the equilibria at 13 values across the span, so narrow it to find a very short branch.
+    the equilibria at 13 to 17 values across the span, so narrow it to find a very short
+    branch.
 
     Parameters
     ----------
@@ -126,8 +128,11 @@ def branches(
     >>> [(point.kind, round(point.value, 6)) for point in diagram.points]
     [('transcritical', 0.363636), ('hopf', 1.727273)]
     """
+    require_model(model, "branches")
     low, high = _checked_span(model, parameter, span)
     values = low + (high - low) * _SEEDS
+    if 0 <= low < high / 100:
+        values = np.append(values, low + (high - low) * _SMALL_SEEDS)
     models = [model.replace(**{parameter: value}) for value in values]
     conserved = conservation(models[0], totals)
     if not np.allclose(conserved.laws, conservation(models[-1], totals).laws):
@@ -200,18 +205,25 @@ def _examine(
         return Bifurcation(kind, value, state, curve.conserved.eigenvalues(jacobian))
 
     rows = [describe(path[0])]
+    # The first two tests miss modes that cross together, as they do among identical patches.
+    real_parts = [lambda values, i=i: values[i].real for i in range(len(rows[0].eigenvalues))]
     for before, after in pairwise(path):
-        first, last, crossings = rows[-1], describe(after), []
-        for test in (_zero_eigenvalue, _opposite_eigenvalues):
+        first, last = rows[-1], describe(after)
+        crossings: list[tuple[Array, str]] = []
+        for test in (_zero_eigenvalue, _opposite_eigenvalues, *real_parts):
+            if crossings and test in real_parts:
+                break
             a, b = test(first.eigenvalues), test(last.eigenvalues)
             if (a < 0) == (b < 0) or max(abs(a), abs(b)) < _NEUTRAL * abs(last.eigenvalues).max():
                 continue
             y = curve.locate(before, after, lambda y, test=test: test(describe(y).eigenvalues))  # type: ignore[misc]
-            if test is _zero_eigenvalue:
+            if not 1e-12 < y[-1] < 1 - 1e-12:
+                continue  # a zero at the span's very end, as at a death rate of 0, is no crossing
+            if test is not _zero_eigenvalue and _has_imaginary_pair(describe(y).eigenvalues):
+                crossings.append((y, "hopf"))
+            elif test is not _opposite_eigenvalues:
                 slopes = [curve.tangent(end, after - before)[-1] for end in (before, after)]
                 crossings.append((y, "fold" if slopes[0] * slopes[1] < 0 else "transcritical"))
-            elif _has_imaginary_pair(describe(y).eigenvalues):
-                crossings.append((y, "hopf"))
         crossings.sort(key=lambda crossing: float(np.linalg.norm(crossing[0] - before)))
         rows += [*(describe(*crossing) for crossing in crossings), last]
     return rows, [row for row in rows if row.kind]

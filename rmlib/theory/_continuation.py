@@ -1,6 +1,7 @@
 """Pseudo-arclength continuation of equilibria on one face of the state space."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, optimize
@@ -11,6 +12,7 @@ from rmlib.theory._conservation import Conservation
 from rmlib.theory._roots import Mask
 
 _MAX_STEP, _MIN_STEP = 0.005, 1e-9
+_MAX_CHANGE = 0.3  # of a population or the parameter in a step, relative to its own value
 _MAX_POINTS = 20_000
 _FAR = 1e4
 
@@ -104,14 +106,21 @@ class Curve:
         """Steps halve as the branch nears the edge of its face, which ends it there."""
         points, step = [seed], _MAX_STEP
         while step > _MIN_STEP and np.abs(points[-1]).max() < _FAR:
-            y = points[-1]
+            y, unit = points[-1], self._unit(points[-1])
+            change = step * np.abs(tangent / unit)[unit < 1].max(initial=0)
+            step *= _MAX_CHANGE / max(change, _MAX_CHANGE)
             guess = y + step * tangent
             at_end = not 0 < guess[-1] < 1
             if at_end:
                 guess = y + tangent * (np.clip(guess[-1], 0, 1) - y[-1]) / tangent[-1]
                 guess[-1] = round(guess[-1])
             new = self.correct(guess, self.parameter_axis if at_end else tangent)
-            if new is None or not 0 <= new[-1] <= 1 or np.linalg.norm(new - guess) > 0.1 * step:
+            allowed = 0.1 * step * np.linalg.norm(tangent / unit)
+            if (
+                new is None
+                or not 0 <= new[-1] <= 1
+                or np.linalg.norm((new - guess) / unit) > allowed
+            ):
                 step /= 2
                 continue
             points.append(new)
@@ -125,9 +134,14 @@ class Curve:
             step = min(2 * step, _MAX_STEP * max(1, float(np.abs(new).max()) ** 1.3))
         return points
 
+    def _unit(self, y: Array) -> Array:
+        """Smaller than 1 for what is small at `y`, lest a wide span hide a fold or a neighbour."""
+        value = max(abs(self.unpack(y)[1]) / self.scale[-1], 1e-5)
+        return np.append(np.where(self.positive, y, np.inf)[:-1], value).clip(None, 1)
+
     def holds(self, points: list[Array], y: Array) -> bool:
         """Whether `y` lies on the branch through `points`."""
-        for before, after in zip(points, points[1:], strict=False):  # noqa: RUF007
+        for before, after in pairwise(points):
             if _passes(before, after, y):
                 chord = after - before
                 found = self.correct(

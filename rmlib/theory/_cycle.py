@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from rmlib.model import Array, Model, State
-from rmlib.terms import finite_number
+from rmlib._arguments import whole_number
+from rmlib.model import Array, Model, State, require_model
 from rmlib.theory._conservation import conservation
 from rmlib.theory._cycle_flow import Flow
 from rmlib.theory._cycle_search import Loop, NoCycle, search
@@ -96,10 +96,8 @@ def limit_cycle(model: Model, x0: State | None = None, *, max_steps: int = 40_00
     >>> round(cycle.period, 4), round(cycle.phase_diffusion, 6)
     (11.3093, 0.006628)
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"limit_cycle needs a Model, not {model!r}.")
-    if finite_number(max_steps, "max_steps") < 1:
-        raise ValueError(f"max_steps must be at least 1, not {max_steps}.")
+    require_model(model, "limit_cycle")
+    max_steps = whole_number(max_steps, "max_steps", 1)
     laws = conservation(model, np.ones(len(model.species))).laws
     if len(laws) and x0 is None:
         raise ValueError("This model conserves a sum, so its cycle depends on the start: pass x0.")
@@ -107,7 +105,7 @@ def limit_cycle(model: Model, x0: State | None = None, *, max_steps: int = 40_00
     with np.errstate(all="ignore"):
         for start in _starts(flow) if x0 is None else [_given_start(flow, model.state(x0))]:
             try:
-                return _reduce(flow, search(flow, start, laws, int(max_steps)))
+                return _reduce(flow, search(flow, start, laws, max_steps))
             except NoCycle as reason:
                 reasons.append(f"From {model._describe(start)}, {reason}.")
                 if reason.final:

@@ -132,6 +132,8 @@ def _close(
         distances[(times < 0.75 * period) & (distances > 1e-7)] = np.inf
         if path.escaped or not (distances < 0.3).any():
             return None
+        if abs(point).max() > 1e6 * typical.max(initial=1):
+            raise NoCycle("the path spirals outwards a millionfold", final=True)
         best = distances.clip(1e-7).argmin()
         period, end = times[best], states[best]
 

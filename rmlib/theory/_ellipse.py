@@ -1,13 +1,14 @@
 """The region in which a Gaussian lies with a given probability."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import special
 
-from rmlib.model import Array
-from rmlib.terms import finite_number
+from rmlib._arguments import chosen_species, proportion
+from rmlib.model import Array, State
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +49,11 @@ class Ellipse:
         circle = np.column_stack([np.cos(turn), np.sin(turn)])
         return self.center + (circle * self.semi_axes) @ self.directions.T
 
-    def contains(self, states: ArrayLike) -> NDArray[np.bool_]:
-        """Whether each state, with the ellipse's species last, lies inside."""
+    def contains(self, states: State) -> NDArray[np.bool_]:
+        """Whether each state lies inside: by name, or as an array with `species` last."""
+        if isinstance(states, Mapping):
+            names = chosen_species(self.species, list(states))
+            states = np.stack(np.broadcast_arrays(*(states[name] for name in names)), axis=-1)
         states = np.asarray(states, dtype=float)
         if states.shape[-1:] != self.center.shape:
             raise ValueError(f"Give states whose last axis is {', '.join(self.species)}.")
@@ -69,10 +73,7 @@ class Ellipse:
 def gaussian_ellipse(
     species: tuple[str, ...], center: Array, covariance: Array, probability: float
 ) -> Ellipse:
-    if not 0 < finite_number(probability, "The probability") < 1:
-        raise ValueError(
-            f"The probability must lie between 0 and 1, as 0.95 does, not {probability}."
-        )
+    probability = proportion(probability, "The probability")
     spread = np.sqrt(np.diag(covariance))
     if not spread.any():
         raise ValueError(
@@ -85,4 +86,4 @@ def gaussian_ellipse(
     variances, directions = np.linalg.eigh(covariance)
     variances = np.where(np.arange(len(species)) < rank, variances[::-1].clip(0), 0)
     semi_axes = np.sqrt(special.chdtri(rank, 1 - probability) * variances)
-    return Ellipse(species, float(probability), center, semi_axes, directions[:, ::-1])
+    return Ellipse(species, probability, center, semi_axes, directions[:, ::-1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from rmlib.model import Array, Model, State
+from rmlib.model import Array, Model, State, require_model
 from rmlib.theory._conservation import Conservation, conservation, generic_states
 from rmlib.theory._roots import faces, gross_flow, newton, roots, same_state
 
@@ -59,14 +59,41 @@ def equilibria(
     [1.2 0. ] False
     [0.3636 0.6336] True
     """
+    require_model(model, "equilibria")
     conserved = conservation(model, totals)
     _check_defined(model)
     searched = [np.ones(len(model.species), dtype=bool)] if interior else faces(model)
     states = [state for face in searched for state in roots(model, face, conserved)]
-    return [classify(model, state, conserved) for state in states]
+    return [_classify(model, state, conserved) for state in states]
 
 
-def nearest_equilibrium(model: Model, near: State, conserved: Conservation) -> Equilibrium:
+def chosen_equilibrium(
+    model: Model, at: State | None, totals: State | None
+) -> tuple[Equilibrium, Conservation]:
+    """What the arguments `at` and `totals` mean, wherever a function takes them."""
+    conserved = conservation(model, at if totals is None else totals)
+    point = _coexistence(model, totals) if at is None else _nearest(model, at, conserved)
+    return point, conserved
+
+
+def _coexistence(model: Model, totals: State | None) -> Equilibrium:
+    found = equilibria(model, interior=True, totals=totals)
+    stable = [point for point in found if point.stable]
+    if len(stable) > 1:
+        listed = "; ".join(f"({model._describe(point.state)})" for point in stable)
+        raise ValueError(
+            f"There are {len(stable)} stable equilibria: {listed}. Choose one with at=."
+        )
+    if not found:
+        raise ValueError(
+            f"This model has no coexistence equilibrium at {model.parameters}: no interior steady "
+            "state, with every population present, was found. Change the parameters, or pass a "
+            "stable state from rmlib.equilibria as at=."
+        )
+    return min(found, key=lambda point: (not point.stable, point.eigenvalues[0].real))
+
+
+def _nearest(model: Model, near: State, conserved: Conservation) -> Equilibrium:
     """The equilibrium that `near` gives to within 1 %, so that a rounded state will do."""
     state = model.state(near)
     present = (state != 0) | ~model._is_population
@@ -78,10 +105,10 @@ def nearest_equilibrium(model: Model, near: State, conserved: Conservation) -> E
             f"{model._describe(state)} is not an equilibrium, nor within 1 % of one: the drift "
             f"there is {model.drift(state)}. Pass {remedy}."
         )
-    return classify(model, close[0], conserved)
+    return _classify(model, close[0], conserved)
 
 
-def classify(model: Model, state: Array, conserved: Conservation) -> Equilibrium:
+def _classify(model: Model, state: Array, conserved: Conservation) -> Equilibrium:
     jacobian = one_sided_jacobian(model, state)
     eigenvalues = conserved.eigenvalues(jacobian)
     # At a fold the state itself is ill-determined, and its error moves the leading eigenvalue.
@@ -112,9 +139,10 @@ def one_sided_jacobian(model: Model, state: Array) -> Array:
 def _check_defined(model: Model) -> None:
     """Parameters such as k = 0 or k = -1 must not pass for a model with odd equilibria."""
     states = generic_states(model)
+    typical = states[len(states) // 3]
+    states = np.vstack([states, 1e-9 * states])  # a rate such as N*(1 - N/K) may have a tiny K
     rates = model.numeric(model.symbolic.rates)(states)
     drifts = model.numeric(model.symbolic.drift)(states)
-    typical = states[len(states) // 3]
     if model.size is not None and (rates < 0).all(axis=0).any():
         model.rates(typical)
     if not np.isfinite(drifts).all(axis=(1, 2)).any():

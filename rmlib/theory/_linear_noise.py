@@ -1,6 +1,5 @@
 """Gaussian fluctuations round a stable equilibrium."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, optimize
 
-from rmlib.model import Array, Model, State
-from rmlib.terms import finite_number
-from rmlib.theory._conservation import Conservation, conservation
+from rmlib._arguments import Species, chosen_species, positive_number
+from rmlib.model import Array, Model, State, require_model
+from rmlib.theory._conservation import Conservation
 from rmlib.theory._ellipse import Ellipse, gaussian_ellipse
-from rmlib.theory._equilibria import Equilibrium, equilibria, nearest_equilibrium
+from rmlib.theory._equilibria import Equilibrium, chosen_equilibrium
 
 
 class Peak(NamedTuple):
@@ -115,18 +114,16 @@ class LinearNoise:
         )
         return Peak(float(low + found.x * (high - low)), float(-found.fun))
 
-    def coherence(self, omega: ArrayLike, *, species: Sequence[str] | None = None) -> Array:
+    def coherence(self, omega: ArrayLike, *, species: Species = None) -> Array:
         """The squared coherence :math:`|S_{ab}|^2/(S_{aa} S_{bb})` of two species, from 0 to 1."""
         pair = self._pair_spectrum(omega, species)
         return np.abs(pair[..., 0, 1]) ** 2 / (pair[..., 0, 0].real * pair[..., 1, 1].real)
 
-    def phase(self, omega: ArrayLike, *, species: Sequence[str] | None = None) -> Array:
+    def phase(self, omega: ArrayLike, *, species: Species = None) -> Array:
         """:math:`\\arg S_{ab}`: the radians by which the first species leads the second."""
         return np.angle(self._pair_spectrum(omega, species)[..., 0, 1])
 
-    def ellipse(
-        self, probability: float = 0.95, *, species: Sequence[str] | None = None
-    ) -> Ellipse:
+    def ellipse(self, probability: float = 0.95, *, species: Species = None) -> Ellipse:
         """The region that holds `species` (by default the populations) with this probability."""
         chosen = self._indices(species)
         names = tuple(self.model.species[index] for index in chosen)
@@ -138,7 +135,7 @@ class LinearNoise:
         probability: float = 0.95,
         distance: float | None = None,
         *,
-        species: Sequence[str] | None = None,
+        species: Species = None,
     ) -> float:
         """The noisy-precursor indicator :math:`\\Pi_p = \\ell_+/d`.
 
@@ -151,20 +148,15 @@ class LinearNoise:
             if not len(densities) or densities.min() == 0:
                 raise ValueError("No extinction face lies at a positive distance; pass distance=.")
             distance = densities.min()
-        if finite_number(distance, "distance") <= 0:
-            raise ValueError(f"distance must be positive, not {distance}.")
-        return float(ellipse.semi_axes[0] / distance)
+        return float(ellipse.semi_axes[0] / positive_number(distance, "distance"))
 
-    def _indices(self, species: Sequence[str] | None) -> list[int]:
+    def _indices(self, species: Species) -> list[int]:
         known = self.model.species
         if species is None:
             species = self.model.populations or known
-        names = [species] if isinstance(species, str) else list(species)
-        if not names or len(set(names)) < len(names) or not set(names) <= set(known):
-            raise ValueError(f"Choose different species from {', '.join(known)}; got {names}.")
-        return [known.index(name) for name in names]
+        return [known.index(name) for name in chosen_species(species, known)]
 
-    def _pair_spectrum(self, omega: ArrayLike, species: Sequence[str] | None) -> np.ndarray:
+    def _pair_spectrum(self, omega: ArrayLike, species: Species) -> np.ndarray:
         pair = self._indices(species)
         if len(pair) != 2:
             raise ValueError("Choose two species, as in species=[first, second].")
@@ -205,8 +197,8 @@ def linear_noise(
     >>> round(lna.peak("N").frequency, 3), round(lna.precursor(0.95), 3)
     (0.45, 0.523)
     """
-    conserved = conservation(model, at if totals is None else totals)
-    point = _coexistence(model, totals) if at is None else nearest_equilibrium(model, at, conserved)
+    require_model(model, "linear_noise")
+    point, conserved = chosen_equilibrium(model, at, totals)
     if not point.stable:
         raise ValueError(_instability(model, point))
     jacobian, diffusion = model.jacobian(point.state), model.diffusion(point.state)
@@ -221,23 +213,6 @@ def linear_noise(
     return LinearNoise(
         model, point.state, jacobian, diffusion, covariance, point.eigenvalues, conserved
     )
-
-
-def _coexistence(model: Model, totals: State | None) -> Equilibrium:
-    found = equilibria(model, interior=True, totals=totals)
-    stable = [point for point in found if point.stable]
-    if len(stable) > 1:
-        listed = "; ".join(f"({model._describe(point.state)})" for point in stable)
-        raise ValueError(
-            f"There are {len(stable)} stable equilibria: {listed}. Choose one with at=."
-        )
-    if not found:
-        raise ValueError(
-            f"This model has no coexistence equilibrium at {model.parameters}: no interior steady "
-            "state, with every population present, was found. Change the parameters, or pass a "
-            "stable state from rmlib.equilibria as at=."
-        )
-    return min(found, key=lambda point: (not point.stable, point.eigenvalues[0].real))
 
 
 def _instability(model: Model, point: Equilibrium) -> str:

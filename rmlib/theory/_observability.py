@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from rmlib.model import Array, Model, State
+from rmlib.model import Array, Model, State, require_model
 from rmlib.theory._lie import lie_gradients
 
 # States are taken in batches, whose observability matrices hold about this many numbers.
@@ -58,8 +58,7 @@ def observability(model: Model, at: State | xr.Dataset, *, average: bool = True)
     >>> rmlib.observability(model, at=path, average=False)["N"].dims
     ('path', 'time')
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"The first argument must be a Model, not {type(model).__name__}.")
+    require_model(model, "observability")
     columns = _columns(model, at) if isinstance(at, xr.Dataset) else None
     states = model._states(at if columns is None else np.stack(columns, axis=-1))
     if not states.size:

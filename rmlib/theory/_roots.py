@@ -66,7 +66,8 @@ def roots(model: Model, present: Mask, conserved: Conservation) -> list[Array]:
         raise ValueError(
             f"The equilibria near {model._describe(found[singular][0])} form a continuum, which "
             "cannot be listed. If a population is absent there, pass interior=True; otherwise "
-            "add the process that sets the level, such as births and deaths."
+            "add the process that sets the level, such as births and deaths. Rates more than "
+            "1e10 times apart have the same effect: slow the fastest channels down."
         )
     return sorted(found[distinct], key=tuple)
 
@@ -111,6 +112,7 @@ def newton(
     # At a transcritical point, starts also creep up to the root of a smaller face.
     faint = positive & present & (x < 1e-9 * np.abs(x).max(axis=1, keepdims=True, initial=1))
     solved &= ~(singular & faint.any(axis=1))
+    x[~positive & (np.abs(x) < 1e-24)] = 0  # all that the last step's rounding leaves of a zero
     return x[solved], singular[solved]
 
 

@@ -3,15 +3,13 @@
 import numpy as np
 import sympy
 
-from rmlib.model import Model, State
+from rmlib.model import Model, State, require_model
 from rmlib.symbolic import derivatives
-from rmlib.theory._conservation import conservation
-from rmlib.theory._equilibria import nearest_equilibrium
-from rmlib.theory._linear_noise import _coexistence
+from rmlib.theory._equilibria import chosen_equilibrium
 
 
 def log_sensitivities(
-    model: Model, of: str | sympy.Expr, at: State | None = None
+    model: Model, of: str | sympy.Expr, at: State | None = None, *, totals: State | None = None
 ) -> dict[str, float]:
     """The log sensitivity, or elasticity, of a function :math:`g` of the state to each species.
 
@@ -28,6 +26,8 @@ def log_sensitivities(
         :math:`g`, as text written like a rate, or as an expression from ``model.symbolic``.
     at
         Any state. By default, the equilibrium at which every population is present.
+    totals
+        As for :func:`linear_noise`.
 
     Examples
     --------
@@ -36,8 +36,9 @@ def log_sensitivities(
     >>> rmlib.log_sensitivities(model, "m*N*P/(1 + N)", at={"N": 3.0, "P": 1.0})
     {'N': 0.25, 'P': 1.0}
     """
+    require_model(model, "log_sensitivities")
     function = sympy.ImmutableMatrix([model.symbolic._expression(of)])
-    state = _coexistence(model, None).state if at is None else model.state(at)
+    state = chosen_equilibrium(model, None, totals)[0].state if at is None else model.state(at)
     value = model.numeric(function)(state)[0, 0]
     gradient = model.numeric(derivatives(function, model.symbolic.species))(state)[0]
     if value == 0 or not np.isfinite([value, *gradient]).all():
@@ -76,11 +77,11 @@ def equilibrium_sensitivities(
     >>> round(rmlib.equilibrium_sensitivities(model, "c")["N"], 6)
     1.5
     """
+    require_model(model, "equilibrium_sensitivities")
     if parameter not in model.parameters:
         known = ", ".join(model.parameters) or "none"
         raise ValueError(f"Unknown parameter {parameter!r}. This model has {known}.")
-    conserved = conservation(model, at if totals is None else totals)
-    point = _coexistence(model, totals) if at is None else nearest_equilibrium(model, at, conserved)
+    point, conserved = chosen_equilibrium(model, at, totals)
     if np.abs(point.eigenvalues).min() <= point._rounding:
         raise ValueError(
             f"The equilibrium {model._describe(point.state)} is at a fold or transcritical "

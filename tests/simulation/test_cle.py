@@ -129,5 +129,27 @@ def test_bad_steps(death):
         rmlib.cle(death, [1], [1], dt=0)
     with pytest.raises(ValueError, match="max_steps"):
         rmlib.cle(death, [1], [1], dt=1e-300)
-    with pytest.warns(UserWarning, match="dt=0.5 is unstable.*rate 10"):
+    with pytest.warns(UserWarning, match="dt=0.5 is too long.*start.*rate 10"):
         rmlib.cle(death, [1], [1], dt=0.5)
+
+
+def test_a_step_that_rests_at_a_false_equilibrium_warns(one_species):
+    # This step settles near 0.69, where the drift's slope is mild, and not at 1.
+    model = one_species(birth=(1, "230*N"), death=(-1, "230*N^2")).replace(size=1e6)
+    with pytest.warns(UserWarning, match="too long"):
+        rmlib.cle(model, [0.687], [1], seed=1)
+
+
+def test_a_step_that_becomes_too_long_warns():
+    model = Model(["x", "k"], drift_terms={"x": "k*(1 - x)", "k": 15})
+    with pytest.warns(UserWarning, match="at the end the model changes at rate 150"):
+        rmlib.cle(model, [0, 0], [10])
+
+
+def test_a_fast_species_that_starts_absent_warns():
+    channels = [
+        rmlib.Channel("infection", {"E": 1}, "I"),
+        rmlib.Channel("onset", {"E": -1, "I": 1}, "150*E"),
+    ]
+    with pytest.warns(UserWarning, match="at the start"):
+        rmlib.cle(Model(["E", "I"], {}, channels, size=1e6), [0, 1], [0.1], seed=1)

@@ -211,7 +211,7 @@ def test_it_says_why_there_is_no_cycle(model, reason):
 
 def test_bad_input_is_named():
     model = rosenzweig_macarthur(k=2.0)
-    with pytest.raises(TypeError, match="needs a Model"):
+    with pytest.raises(TypeError, match="Model first"):
         rmlib.limit_cycle("model")
     with pytest.raises(ValueError, match="negative"):
         rmlib.limit_cycle(model, [-1, 1])
@@ -219,3 +219,9 @@ def test_bad_input_is_named():
         rmlib.limit_cycle(model, max_steps=0)
     with pytest.raises(ValueError, match="raise max_steps"):
         rmlib.limit_cycle(model, max_steps=1)
+
+
+def test_a_slow_unstable_spiral_is_refused_for_what_it_is():
+    spiral = rmlib.Model(["x", "y"], drift_terms={"x": "x/100 - y", "y": "x + y/100"})
+    with pytest.raises(ValueError, match="spirals outwards"):
+        rmlib.limit_cycle(spiral)

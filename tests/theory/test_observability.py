@@ -158,7 +158,7 @@ def test_bad_states_are_refused(model, at, message):
 
 
 def test_other_mistakes_are_named(model):
-    with pytest.raises(TypeError, match="must be a Model"):
+    with pytest.raises(TypeError, match="Model first"):
         rmlib.observability([1, 1], model)
     with pytest.raises(ValueError, match="no variable 'x'"):
         rmlib.observability(flow(x="-x"), rmlib.ode(model, [1, 1], [0, 1]))
