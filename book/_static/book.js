@@ -9,6 +9,19 @@ function boxWideMath() {
   }
 }
 
+// Browsers may break a line right after a formula, which would strand its comma.
+function tiePunctuation() {
+  for (const span of document.querySelectorAll("article span.math")) {
+    const next = span.nextSibling;
+    const marks = next?.nodeType === Node.TEXT_NODE && next.data.match(/^[,.;:?)]+/);
+    if (marks) {
+      next.splitText(marks[0].length);
+      span.append(next);
+      span.style.whiteSpace = "nowrap";
+    }
+  }
+}
+
 // A figure links to its full-size picture, which helps on a phone.
 function linkFigures() {
   for (const image of document.querySelectorAll(".cell_output img[src*='_images']")) {
@@ -23,7 +36,7 @@ function linkFigures() {
 
 document.addEventListener("DOMContentLoaded", () => {
   linkFigures();
-  window.MathJax?.startup?.promise.then(boxWideMath);
+  window.MathJax?.startup?.promise.then(tiePunctuation).then(boxWideMath);
   window.addEventListener("resize", boxWideMath);
   for (const event of ["toggle", "click"]) {
     document.addEventListener(event, () => requestAnimationFrame(boxWideMath), true);
