@@ -21,9 +21,10 @@ quicktest: dev-env ## Test only the library and its examples
 lab: book-env ## Open the chapters as notebooks in JupyterLab
 	$(RUN) -m rmbook lab $(ARGS)
 
-bench: $(BOOTSTRAP) ## Time the simulators against other packages
+bench: $(BOOTSTRAP) ## Time the simulators and the master equation against other packages
 	$(SYNC) --no-dev --extra bench
 	PATH="$(CURDIR)/.venv/bin:$$PATH" $(RUN) benchmarks/run.py $(ARGS)
+	$(RUN) benchmarks/master.py
 
 lint: dev-env ## Check style and types
 	$(RUN) -m ruff check

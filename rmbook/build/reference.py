@@ -10,6 +10,7 @@ from typing import Any
 # The top-level names, grouped by the subpackage that defines them.
 _GROUPS = {"theory": "Theory", "simulation": "Simulation"}
 _DECLARING = "Declaring a model"
+_BUILT_BY_READERS = {"Model", "Channel", "WienerSource", "Explorer", "Slider", "Choice"}
 _COLON = "\ue000"
 _MODULE_ORDER = ("models", "closures", "estimate", "display", "sbml")
 
@@ -26,6 +27,8 @@ def public_names() -> dict[str, dict[str, Any]]:
         else:
             group = _GROUPS.get(member.__module__.split(".")[1], _DECLARING)
             sections[group][f"rmlib.{name}"] = member
+    # Readers reach it as model.symbolic, and never build one.
+    sections[_DECLARING]["rmlib.symbolic.Symbolic"] = rmlib.symbolic.Symbolic
     for name in modules:
         module = importlib.import_module(f"rmlib.{name}")
         sections[f"`{module.__name__}`"] = {
@@ -50,7 +53,9 @@ def reference() -> str:
 
 def _directive(name: str, member: Any) -> str:
     if inspect.isclass(member):
-        return f".. autoclass:: {name}\n   :members:"
+        # The library's results have no public constructor, so none is shown.
+        signature = "" if member.__name__ in _BUILT_BY_READERS else "()"
+        return f".. autoclass:: {name}{signature}\n   :members:"
     if callable(member):
         return f".. autofunction:: {name}"
     if isinstance(member, Mapping | tuple):
