@@ -17,6 +17,7 @@ from rmlib.symbolic import Symbolic, compile_entries, derive
 from rmlib.terms import Channel, FrozenMap, WienerSource, formulas
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 State = Mapping[str, float] | ArrayLike
 
 # Results and replace() use these names themselves.
@@ -267,8 +268,24 @@ class Model:
         return np.stack(np.broadcast_arrays(*(x[name] for name in self.species)), axis=-1)
 
     @cached_property
-    def _is_population(self) -> NDArray[np.bool_]:
+    def _is_population(self) -> Mask:
         return np.array([name in self.populations for name in self.species])
+
+    @property
+    def _generic_states(self) -> Array:
+        """Positive states of many magnitudes, at which only what is always zero vanishes."""
+        spread = np.random.default_rng(0).uniform(0.5, 2, (24, len(self.species)))
+        return spread * np.logspace(-3, 5, len(spread))[:, None]
+
+    def _with_arrivals(self, present: Mask) -> Mask:
+        """The variables `present`, and all populations that can then arise from zero."""
+        present = present | ~self._is_population
+        while not present.all():
+            drift = self.numeric(self.symbolic.drift)(self._generic_states * present)[..., 0]
+            if not (arriving := ~present & (drift > 0).any(axis=0)).any():
+                break
+            present = present | arriving
+        return present
 
     def _finite(self, quantity: str, x: State) -> Array:
         states = self._states(x)

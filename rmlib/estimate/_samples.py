@@ -10,15 +10,19 @@ _MIN_PATHS = 8
 _STRETCHES = 16
 
 
-def species_of(result: xr.Dataset) -> list[str]:
-    """The species of a result, which must not be a sweep."""
-    if not isinstance(result, xr.Dataset) or "time" not in result.dims:
-        raise TypeError("Pass the dataset that ssa or cle returned, or a selection of its paths.")
+def refuse_sweep(result: xr.Dataset | xr.DataArray) -> None:
     for dimension in set(result.dims) - {"path", "time"}:
         raise ValueError(
             f"The result is a sweep over {dimension}; choose one value, as in "
             f"result.isel({dimension}=0)."
         )
+
+
+def species_of(result: xr.Dataset) -> list[str]:
+    """The species of a result, which must not be a sweep."""
+    if not isinstance(result, xr.Dataset) or "time" not in result.dims:
+        raise TypeError("Pass the dataset that ssa or cle returned, or a selection of its paths.")
+    refuse_sweep(result)
     return [str(name) for name, variable in result.data_vars.items() if "time" in variable.dims]
 
 

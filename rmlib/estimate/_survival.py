@@ -7,9 +7,10 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from rmlib._arguments import finite_number, proportion
 from rmlib.estimate._estimate import Estimate, average
+from rmlib.estimate._samples import refuse_sweep
 from rmlib.model import Array
-from rmlib.terms import finite_number
 
 _MIN_LATE_EXTINCTIONS = 10
 
@@ -67,15 +68,8 @@ def survival(
     grid = np.array(result["time"] if times is None else times, dtype=float, ndmin=1)
     if grid.ndim != 1 or not grid.size or not ((grid >= 0) & (grid <= end)).all():
         raise ValueError(f"times must be a list within the run, from 0 to {end:g}.")
-    if not 0 < finite_number(confidence, "confidence") < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence}.")
-    is_alive = lifetimes[:, None] > grid
-    found, alive, n, tail = (
-        average(is_alive),
-        is_alive.sum(axis=0),
-        len(lifetimes),
-        (1 - confidence) / 2,
-    )
+    tail, is_alive = (1 - proportion(confidence, "confidence")) / 2, lifetimes[:, None] > grid
+    found, alive, n = average(is_alive), is_alive.sum(axis=0), len(lifetimes)
     if simultaneous:
         width = np.sqrt(-np.log(tail) / (2 * n))
         lower, upper = (found.value - width).clip(0), (found.value + width).clip(None, 1)
@@ -144,11 +138,7 @@ def _lifetimes(result: xr.Dataset) -> tuple[Array, float]:
         result.variables
     ):
         raise TypeError("Pass the dataset that ssa or cle returned, or a selection of its paths.")
-    for dimension in set(result["extinction_time"].dims) - {"path"}:
-        raise ValueError(
-            f"The result is a sweep over {dimension}; choose one value, as in "
-            f"result.isel({dimension}=0)."
-        )
+    refuse_sweep(result["extinction_time"])
     if result.attrs.get("boundary") == "clip":
         raise ValueError("Clipped paths never go extinct; simulate with boundary='freeze'.")
     lifetimes = result["extinction_time"].values

@@ -89,7 +89,7 @@ class _Problem:
         times, lowest = self.times, self._lowest
         paths = Paths.empty(len(self.start), 1, len(times))
         out = paths.states[:, 0]
-        time, state, at_zero = 0.0, self.start, self.start == lowest
+        time, state, at_zero = 0.0, self.start, ~self.model._with_arrivals(self.start != 0)
         sample = int(np.searchsorted(times, 0, "right"))
         out[:, :sample] = state[:, None]
         while True:
@@ -127,7 +127,7 @@ class _Problem:
                 latest = b
                 for i in extinct:
                     b[i] = max(b[i], 0) if x[i] == 0 else b[i]
-            elif not (self.freeze and (x == lowest).any()):  # else a trial beyond the absorption
+            elif not (self.freeze and ((x == lowest) & (state > 0)).any()):  # else past absorption
                 self._fail(origin + now, x, "the drift is not finite")
             return latest
 

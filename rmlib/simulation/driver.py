@@ -102,7 +102,7 @@ def drive(
                         work[row.FLAG, lane] = row.TOO_LARGE
                     elif is_population[i] and x < 0:
                         work[row.FLAG, lane] = row.BELOW_ZERO
-                    elif is_population[i] and x < work[row.WATCH, lane]:
+                    elif is_population[i] and x < work[row.WATCH, lane] <= work[previous + i, lane]:
                         extinction_clock[job], extinct_species[job] = clock, i + 1
                         work[row.WATCH, lane] = row.LESS_THAN_ZERO
             if work[row.STEPS, lane] > budget:

@@ -148,9 +148,12 @@ class Ensemble:
         columns[:, row.FLAG] = 1
         columns[:, row.WATCH] = row.LESS_THAN_ZERO if self.floor else row.ZERO_OR_LESS
         columns[:, row.DT], columns[:, row.FLOOR] = self.dt or 0, self.floor
+        previous = slice(row.STATE + scheme.dimension, row.STATE + 2 * scheme.dimension)
         constants = sympy.ImmutableMatrix(list(scheme.constants))
         for column, model, start in zip(columns, self.models, self.starts, strict=True):
             column[row.UNIT] = 1 if self.dt else model.size
+            # The driver sees extinction as a fall, so what can never arrive has just fallen.
+            column[previous] = ~model._with_arrivals(start != 0)
             column[first_constant:] = model.numeric(constants)(start).ravel()
         return columns
 

@@ -71,8 +71,9 @@ def ssa(
     -------
     xarray.Dataset
         Each species' density by ``(path, time)``, after a sweep's dimensions. By path,
-        ``extinction_time`` is the first time at which a population is zero (NaN if none is, 0 if
-        one starts there), and ``extinct_species`` its name.
+        ``extinction_time`` is the first time at which a population falls to zero (NaN if none
+        does), and ``extinct_species`` its name. One that starts at zero is extinct at time 0 only
+        if it can never arrive, so the recovered of an epidemic may start there.
 
     Examples
     --------

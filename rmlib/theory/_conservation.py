@@ -25,12 +25,6 @@ class Conservation:
         return values[np.lexsort((-values.imag, -values.real))]
 
 
-def generic_states(model: Model) -> Array:
-    """Positive states of many magnitudes, at which only what is always zero vanishes."""
-    shape = (24, len(model.species))
-    return np.random.default_rng(0).uniform(0.5, 2, shape) * np.logspace(-3, 5, shape[0])[:, None]
-
-
 def conservation(model: Model, totals: State | None) -> Conservation:
     """The model's conservation laws, with their values at the state `totals`."""
     laws = _laws(model)
@@ -48,7 +42,7 @@ def conservation(model: Model, totals: State | None) -> Conservation:
 
 
 def _laws(model: Model) -> Array:
-    states, symbolic = generic_states(model), model.symbolic
+    states, symbolic = model._generic_states, model.symbolic
     active = (model.numeric(symbolic.rates)(states)[..., 0] != 0).any(axis=0)
     pushes = model.numeric(symbolic.drift_terms.row_join(symbolic.loadings))(states)
     moves = np.hstack([model.stoichiometry[:, active], *pushes])

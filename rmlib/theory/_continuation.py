@@ -6,10 +6,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, optimize
 
-from rmlib.model import Array, Model
+from rmlib.model import Array, Mask, Model
 from rmlib.symbolic import compile_entries, derivatives
 from rmlib.theory._conservation import Conservation
-from rmlib.theory._roots import Mask
 
 _MAX_STEP, _MIN_STEP = 0.005, 1e-9
 _MAX_CHANGE = 0.3  # of a population or the parameter in a step, relative to its own value

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 
 from rmlib.model import Array, Model
-from rmlib.theory._conservation import generic_states
 
 # Densities are followed to full relative precision down to this one.
 TINY = 1e-125
@@ -36,7 +35,7 @@ class Flow:
         self._drift = model.numeric(model.symbolic.drift)
         self.jacobian = model.numeric(model.symbolic.jacobian)
         # A variable that cannot cross zero may come very close to it, and still matter.
-        on_faces = generic_states(model)[:, None] * (1 - np.eye(len(model.species)))
+        on_faces = model._generic_states[:, None] * (1 - np.eye(len(model.species)))
         trapped = (np.diagonal(self.drift(on_faces), axis1=1, axis2=2) == 0).all(axis=0)
         self.keeps_sign = model._is_population | trapped
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmlib.model import Array, Model, State, require_model
-from rmlib.theory._conservation import Conservation, conservation, generic_states
+from rmlib.theory._conservation import Conservation, conservation
 from rmlib.theory._roots import faces, gross_flow, newton, roots, same_state
 
 
@@ -138,7 +138,7 @@ def one_sided_jacobian(model: Model, state: Array) -> Array:
 
 def _check_defined(model: Model) -> None:
     """Parameters such as k = 0 or k = -1 must not pass for a model with odd equilibria."""
-    states = generic_states(model)
+    states = model._generic_states
     typical = states[len(states) // 3]
     states = np.vstack([states, 1e-9 * states])  # a rate such as N*(1 - N/K) may have a tiny K
     rates = model.numeric(model.symbolic.rates)(states)

@@ -1,6 +1,6 @@
 """The exact master equation of a jump process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from rmlib.model import Array, Model, State
-from rmlib.terms import finite_number
+from rmlib._arguments import Species, chosen_species, finite_number, sorted_times, whole_number
+from rmlib.model import Array, Mask, Model, State, require_model
 from rmlib.theory._master_solvers import Resolvent, evolve
 from rmlib.theory._master_states import (
     Chain,
-    Mask,
     check_table_size,
     explore,
     first_bounds,
@@ -23,7 +22,6 @@ from rmlib.theory._master_states import (
     tabulate,
 )
 
-Species = str | Sequence[str] | None
 Result = TypeVar("Result")
 
 _MAX_ITERATIONS = 2000
@@ -68,9 +66,10 @@ class MasterEquation:
     """A model's master equation. Get it from :func:`master_equation`.
 
     In every method `x0` is the state at time 0, in densities, and is rounded to the nearest counts.
-    Extinction is the first time that a population is at zero, as in :func:`ssa`; ``of=`` names the
-    species that count, if not all do. Each ``DataArray`` has densities as its coordinates, and
-    ``edge_probability`` among its attributes.
+    Extinction is the first time that a population falls to zero, as in :func:`ssa`; ``of=`` names
+    the species that count, if not all do. It must leave out any that start at zero and can arrive.
+    Each ``DataArray`` has densities as its coordinates, and ``edge_probability`` among its
+    attributes.
 
     Examples
     --------
@@ -194,11 +193,7 @@ class MasterEquation:
     def _in_time(
         self, x0: State, times: ArrayLike, watched: Mask, shown: Mask | None
     ) -> xr.DataArray:
-        grid = np.array(times, dtype=float, ndmin=1)
-        if grid.ndim != 1 or not (grid.size and np.isfinite(grid).all()):
-            raise ValueError("times must be a list of one finite number or more.")
-        if (np.diff(grid, prepend=0) < 0).any():
-            raise ValueError("times must be sorted and not negative: x0 is the state at time 0.")
+        grid = sorted_times([times] if np.isscalar(times) else times)
 
         def solve(chain: Chain) -> tuple[xr.DataArray, Array]:
             n, rows = len(chain.counts), []
@@ -230,6 +225,11 @@ class MasterEquation:
         start = np.where(model._is_population, np.round(counts), counts)
         if np.abs(start).max() >= 2**52:
             raise ValueError("x0 holds more individuals than can be counted; use cle or ode.")
+        for index in np.flatnonzero(watched & (start == 0) & model._with_arrivals(start != 0))[:1]:
+            raise ValueError(
+                f"{model.species[index]} starts at zero but can arrive, so it is not extinct. "
+                "Start it above zero, or name the species whose extinction counts with of=."
+            )
         bounds = first_bounds(model, start, for_ever=for_ever)
         while True:
             chain = explore(model, start, bounds, watched, self.max_states)
@@ -245,11 +245,7 @@ class MasterEquation:
             bounds[-1] = bounds.max()
 
     def _watched(self, species: Species) -> Mask:
-        known = self.model.populations
-        names = known if species is None else [species] if isinstance(species, str) else species
-        if not len(names) or not set(names) <= set(known):
-            raise ValueError(f"Choose from the populations {', '.join(known)}; got {species!r}.")
-        return np.isin(self.model.species, list(names))
+        return np.isin(self.model.species, chosen_species(species, self.model.populations))
 
 
 def master_equation(
@@ -287,16 +283,15 @@ def master_equation(
     >>> round(rmlib.master_equation(model).mean_extinction_time({"N": 0.36, "P": 0.64}), 2)
     75.43
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"master_equation needs a Model, not {model!r}.")
+    require_model(model, "master_equation")
     model._require_jump_process("master_equation")
     if not model.populations:
         raise ValueError("master_equation needs a channel that changes some species.")
     if not 1e-12 <= finite_number(tolerance, "tolerance") <= 0.01:
         raise ValueError(f"tolerance must lie between 1e-12 and 0.01, not {tolerance}.")
-    if max_states is not None and finite_number(max_states, "max_states") < 1:
-        raise ValueError(f"max_states must be at least 1, not {max_states}.")
-    return MasterEquation(model, tolerance, max_states and int(max_states))
+    if max_states is not None:
+        max_states = whole_number(max_states, "max_states", 1)
+    return MasterEquation(model, tolerance, max_states)
 
 
 def _point_mass(chain: Chain) -> Array:

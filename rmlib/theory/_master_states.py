@@ -7,13 +7,10 @@ from typing import cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 from scipy import sparse
 
-from rmlib.model import Array, Model
+from rmlib.model import Array, Mask, Model
 from rmlib.theory._equilibria import equilibria
-
-Mask = NDArray[np.bool_]
 
 # By the lattice's dimension, since the cost of a sparse factorisation soars with it.
 _MAX_STATES = {0: 1, 1: 1_000_000, 2: 750_000, 3: 100_000}

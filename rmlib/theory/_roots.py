@@ -9,13 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
-from rmlib.model import Array, Model
+from rmlib.model import Array, Mask, Model
 from rmlib.symbolic import Symbolic, derivatives
-from rmlib.theory._conservation import Conservation, generic_states
-
-Mask = NDArray[np.bool_]
+from rmlib.theory._conservation import Conservation
 
 MAX_FACES = 256
 _ITERATIONS = 80
@@ -26,18 +23,11 @@ _SAME_ROOT = 3e-7
 
 def faces(model: Model) -> list[Mask]:
     """Each set of variables that can be present while all other populations stay at zero."""
-    drift, states = model.numeric(model.symbolic.drift), generic_states(model)
-
-    def close(present: Mask) -> Mask:
-        while (arriving := ~present & (abs(drift(states * present)[..., 0]) > 0).any(axis=0)).any():
-            present = present | arriving
-        return present
-
-    found = [close(~model._is_population)]
+    found = [model._with_arrivals(~model._is_population)]
     seen = {found[0].tobytes()}
     for face in found:
         for added in np.eye(len(face), dtype=bool)[~face]:
-            larger = close(face | added)
+            larger = model._with_arrivals(face | added)
             if larger.tobytes() not in seen:
                 seen.add(larger.tobytes())
                 found.append(larger)

@@ -121,7 +121,9 @@ def test_immigration_brings_a_species_back_unless_frozen():
     frozen = equation.distribution([3], times, boundary="freeze").sel(N=0)
     assert frozen.values == pytest.approx(1 - equation.survival([3], times).values, abs=1e-7)
     assert equation.mean_extinction_time([1]) == pytest.approx(math.expm1(4) / 4, rel=1e-7)
-    assert equation.mean_extinction_time([0]) == 0
+    with pytest.raises(ValueError, match="can arrive"):
+        equation.mean_extinction_time([0])
+    assert master_equation(chain("N/2", "N")).mean_extinction_time([0]) == 0
 
 
 def test_a_conservation_law_leaves_a_line_of_states():
@@ -223,7 +225,7 @@ def test_the_tolerance_bounds_the_edge_and_the_error():
         (lambda: master_equation(chain("1 - N", "N")).extinction([3]), "'birth'"),
         (lambda: master_equation(chain("N", "2")).distribution([1], [1]), "below zero"),
         (lambda: master_equation(BURSTS).extinction([-1]), "negative"),
-        (lambda: master_equation(BURSTS).extinction([1], of="P"), "populations N"),
+        (lambda: master_equation(BURSTS).extinction([1], of="P"), "species from N"),
         (lambda: master_equation(BURSTS).survival([1], [2, 1]), "sorted"),
         (lambda: master_equation(BURSTS).survival([1], [np.inf]), "finite"),
         (lambda: master_equation(BURSTS).distribution([1], [1], boundary="clip"), "freeze"),
