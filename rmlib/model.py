@@ -31,7 +31,7 @@ class Model:
 
     The densities :math:`x = X/\\Omega` follow a jump process whose diffusion approximation is
 
-    .. math:: dx = b(x)\\,dt + B(x)\\,dW, \\qquad B B^\\top = a(x).
+    .. math:: dx = b(x)\\,dt + \\Sigma(x)\\,dB_t, \\qquad \\Sigma\\Sigma^\\top = a(x).
 
     A model is immutable and picklable, and shows as a table in Jupyter.
 
@@ -173,7 +173,7 @@ class Model:
         return self._finite("diffusion", x)
 
     def noise_matrix(self, x: State) -> Array:
-        """The factor :math:`B(x)` of :math:`a`, with a column a channel, then a source."""
+        """The factor :math:`\\Sigma(x)` of :math:`a`, with a column a channel, then a source."""
         if self.size is not None:
             self.rates(x)
         return self._finite("noise_matrix", x)

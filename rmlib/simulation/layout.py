@@ -6,7 +6,7 @@ state, the state before the last step, a state between the two, and the model's 
 
 CLOCK = 0  # time for ssa, the number of steps for cle
 UNTIL = 1  # the clock of the next output
-WATCH = 2  # a population below this needs the driver
+WATCH = 2  # a population that falls below this is the first to go extinct
 FLAG = 3  # what the last step found: nothing (0), something to look at (1), or BAD_RATE
 UNIT = 4  # a unit of density, in the state's units
 DT = 5

@@ -72,9 +72,14 @@ class Scheme:
     def _commit(
         self, work: Trace, clock: Lanes, state: list[Lanes], good_rates: Lanes, usual: Lanes
     ) -> Lanes:
+        margins = []
         for i, (old, new) in enumerate(zip(self._state(work, 0), state, strict=True)):
             work[row.STATE + i], work[row.STATE + self.dimension + i] = new, old
-        usual &= _least(work, [state[i] for i in self.populations]) >= work[row.WATCH]
+            if i in self.populations:
+                # Negative on a fall to zero, but not while a population waits there. One
+                # comparison for all species is much faster than a test of each.
+                margins.append(old.intrinsic("fmuladd", -(2.0**-10), new))
+        usual &= _least(work, margins) >= 0
         work[row.CLOCK] = clock
         work[row.FLAG] = where(good_rates, where(usual, 0, 1), row.BAD_RATE)
         return ~(good_rates & usual)

@@ -116,12 +116,12 @@ def cle(
 ) -> "xarray.Dataset":
     """Paths of the chemical Langevin equation, with any drift terms and Wiener sources.
 
-    The Itô equation :math:`dx = b\\,dt + B\\,dW` is stepped with Heun's method in the drift:
+    The Itô equation :math:`dx = b\\,dt + \\Sigma\\,dB_t` is stepped by Heun's method in the drift:
 
     .. math::
 
-        y = x + b(x)\\,\\Delta t + B(x)\\,\\Delta W, \\qquad
-        x' = x + \\tfrac12 [b(x) + b(y)]\\,\\Delta t + B(x)\\,\\Delta W .
+        y = x + b(x)\\,\\Delta t + \\Sigma(x)\\,\\Delta B, \\qquad
+        x' = x + \\tfrac12 [b(x) + b(y)]\\,\\Delta t + \\Sigma(x)\\,\\Delta B .
 
     The weak order is 1, and 2 if the noise is additive. Near a Hopf point of frequency
     :math:`\\omega` the scheme adds :math:`\\omega^4 \\Delta t^3/8` to the amplitude's growth rate,
