@@ -117,7 +117,7 @@ class Symbolic:
 
     @cached_property
     def noise_matrix(self) -> ImmutableMatrix:
-        """:math:`\\Sigma` in :math:`a = \\Sigma\\Sigma^\\top`: a column a channel, then a source."""
+        """:math:`\\Sigma` in :math:`a = \\Sigma\\Sigma^\\top`, by channel and then by source."""
         if not (self._demographic and self.rates):
             return self.loadings
         amplitudes = sympy.diag(*(sympy.sqrt(rate / self.size) for rate in self.rates))

@@ -98,11 +98,12 @@ def drive(
             else:
                 for i in range(n_species):
                     x = work[row.STATE + i, lane]
+                    fell = x == 0 and work[previous + i, lane] > 0
                     if not abs(x) < largest:
                         work[row.FLAG, lane] = row.TOO_LARGE
                     elif is_population[i] and x < 0:
                         work[row.FLAG, lane] = row.BELOW_ZERO
-                    elif is_population[i] and x < work[row.WATCH, lane] <= work[previous + i, lane]:
+                    elif is_population[i] and fell and work[row.WATCH, lane] == row.ZERO_OR_LESS:
                         extinction_clock[job], extinct_species[job] = clock, i + 1
                         work[row.WATCH, lane] = row.LESS_THAN_ZERO
             if work[row.STEPS, lane] > budget:

@@ -6,7 +6,7 @@ state, the state before the last step, a state between the two, and the model's 
 
 CLOCK = 0  # time for ssa, the number of steps for cle
 UNTIL = 1  # the clock of the next output
-WATCH = 2  # a population that falls below this is the first to go extinct
+WATCH = 2  # a population needs the driver when new + WATCH * old is negative
 FLAG = 3  # what the last step found: nothing (0), something to look at (1), or BAD_RATE
 UNIT = 4  # a unit of density, in the state's units
 DT = 5
@@ -20,7 +20,7 @@ LAST_STREAM = 15  # four words
 STATE = 19
 
 # Values of WATCH: until the first extinction, and after it.
-ZERO_OR_LESS, LESS_THAN_ZERO = 5e-324, 0.0
+ZERO_OR_LESS, LESS_THAN_ZERO = -(2.0**-10), 0.0
 
 # Why a path failed.
 BAD_RATE, BELOW_ZERO, TOO_LARGE, OVER_BUDGET = 2, 3, 4, 5

@@ -78,7 +78,7 @@ class Scheme:
             if i in self.populations:
                 # Negative on a fall to zero, but not while a population waits there. One
                 # comparison for all species is much faster than a test of each.
-                margins.append(old.intrinsic("fmuladd", -(2.0**-10), new))
+                margins.append(old.intrinsic("fmuladd", work[row.WATCH], new))
         usual &= _least(work, margins) >= 0
         work[row.CLOCK] = clock
         work[row.FLAG] = where(good_rates, where(usual, 0, 1), row.BAD_RATE)
