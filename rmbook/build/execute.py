@@ -24,6 +24,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 from rmbook.build.pages import BookError, Page
+from rmlib.simulation.ensemble import cores
 
 _PACKAGES = Path(__file__).resolve().parents[2]
 CELL_TIMEOUT = 1200
@@ -60,7 +61,7 @@ def execute_pages(
     ]
     # Longest first. A page that has never run is judged by the length of its code.
     due.sort(key=lambda page: -kept[page.name].get("cpu", len(str(page.code)) / 400))
-    jobs = jobs or _cores()
+    jobs = jobs or cores()
     print(f"Executing {len(due)} pages, {jobs} at a time; {len(kept) - len(due)} are unchanged.")
     if due:
         # Otherwise the first kernel builds the font cache, and says so in its page.
@@ -135,10 +136,6 @@ def _execute(page: Page) -> tuple[Outputs, list[float]]:
                 clock.append(sum(kernel.cpu_times()[:4]))
     cpu = [after - before for before, after in itertools.pairwise(clock)]
     return [cell.outputs for cell in cells], cpu
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def _code_fingerprint(page: Page) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rmlib._arguments import number_list, sorted_times, whole_number
-from rmlib.model import Array, Model, State, require_model
+from rmlib.model import RESERVED_SPECIES, Array, Model, State, require_model
 
 if TYPE_CHECKING:
     import xarray
@@ -180,7 +180,7 @@ def check_rates(model: Model, state: Array, place: str, tolerance: float) -> Non
 def _sweep(sweep: Sweep | None) -> dict[str, Array]:
     if not isinstance(sweep, Mapping | None):
         raise TypeError(f"sweep must map names to values, as in {{'k': [1, 2]}}, not {sweep!r}.")
-    for name in {"time", "path", "extinction_time", "extinct_species"} & set(sweep or ()):
+    for name in set(sweep or ()) & (set(RESERVED_SPECIES) - {"size"}):
         raise ValueError(f"A result uses the name {name!r}; rename that parameter to sweep it.")
     return {name: number_list(x, f"The sweep of {name!r}") for name, x in (sweep or {}).items()}
 
